@@ -1,0 +1,1 @@
+"""Minimum-jerk and minimum-snap trajectories in JAX."""

@@ -1,0 +1,1 @@
+"""Block-tridiagonal elimination. Nothing here knows of trajectories."""

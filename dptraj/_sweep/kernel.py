@@ -1,0 +1,38 @@
+"""The one compiler workaround: make XLA:CPU compile a whole loop as a single kernel.
+
+XLA:CPU launches each operation of a loop body separately, which costs several times the arithmetic
+of a sweep. An undocumented attribute on a call makes it emit the callee as one function.
+Set ``DPTRAJ_CPU_HINT=0`` before the first call to turn it off.
+"""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+Result = TypeVar("Result")
+
+
+def hint_enabled() -> bool:
+    return os.environ.get("DPTRAJ_CPU_HINT", "1") != "0"
+
+
+def one_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Wrap a function of array pytrees so that it runs as one kernel on CPU, and as is elsewhere.
+
+    The function may hold no LAPACK call, sort or scatter: those fail to compile in such a region.
+    """
+
+    def wrapped(*arguments: Any) -> Result:
+        if not hint_enabled():
+            return function(*arguments)
+        call = jax.jit(lambda *values: function(*values))
+
+        def hinted(*values: Any) -> Result:
+            return set_xla_metadata(call(*values), xla_cpu_small_call="true", inlineable="false")
+
+        return jax.lax.platform_dependent(*arguments, cpu=hinted, default=call)
+
+    return wrapped
