@@ -1,1 +1,15 @@
 """Minimum-jerk and minimum-snap trajectories in JAX."""
+
+from dptraj._limits import Limits, allocate_durations
+from dptraj._piece import to_coefficients, to_end_derivatives
+from dptraj._trajectory import Trajectory
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Limits",
+    "Trajectory",
+    "allocate_durations",
+    "to_coefficients",
+    "to_end_derivatives",
+]

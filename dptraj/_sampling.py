@@ -1,0 +1,56 @@
+"""From times to pieces: evaluation and slicing of one piecewise polynomial."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
+from dptraj import _piece as piece
+
+
+def knot_times(durations: jax.Array) -> jax.Array:
+    ends = jnp.cumsum(durations, axis=-1)
+    return jnp.concatenate([jnp.zeros_like(ends[..., :1]), ends], axis=-1)
+
+
+def find_pieces(times: jax.Array, t: jax.Array) -> jax.Array:
+    """The last piece that starts at or before each ``t``, or the first piece."""
+    index = jnp.searchsorted(times[:-1], t, side="right", method="scan_unrolled")
+    return jnp.maximum(index - 1, 0)
+
+
+@partial(jax.jit, static_argnames="derivative")
+def evaluate_pieces(
+    coefficients: jax.Array, index: jax.Array, time: jax.Array, derivative: int
+) -> jax.Array:
+    return piece.evaluate(coefficients[index], time, derivative)
+
+
+@partial(jax.jit, static_argnames=("derivative", "periodic"))
+def evaluate_times(
+    coefficients: jax.Array, durations: jax.Array, t: jax.Array, derivative: int, periodic: bool
+) -> jax.Array:
+    times = knot_times(durations)
+    if periodic:
+        t = jnp.where(jnp.isinf(t), 0, t) % times[-1]
+    # `where`, since `clip` would halve the gradient at the two ends.
+    t = jnp.where(t < 0, 0, t)
+    index = find_pieces(times, t)
+    local = jnp.where(t > times[-1], durations[-1], t - times[index])
+    return evaluate_pieces(coefficients, index, local, derivative)
+
+
+@partial(jax.jit, static_argnames="count")
+def cut(
+    coefficients: jax.Array, durations: jax.Array, start: jax.Array, end: jax.Array, count: int
+) -> tuple[jax.Array, jax.Array]:
+    """The part from ``start`` to ``end`` as ``count`` pieces. Spare ones subdivide the last."""
+    times = knot_times(durations)
+    first = find_pieces(times, start)
+    last = jnp.sum(times[1:-1] < end)
+    slot = first + jnp.arange(count)
+    index = jnp.minimum(slot, last)
+    begin = jnp.where(index == first, start - times[first], 0)
+    span = jnp.where(index == last, end - times[last], durations[index]) - begin
+    span = span / jnp.where(index == last, count - last + first, 1).astype(span.dtype)
+    return piece.shift(coefficients[index], begin + span * (slot - index).astype(span.dtype)), span

@@ -1,0 +1,119 @@
+"""Argument checks that raise on concrete values and yield a flag on traced ones."""
+
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dptraj._polynomial import MAX_ORDER
+
+ORDER_NAMES = {"acceleration": 2, "jerk": 3, "snap": 4}
+
+Flag = bool | jax.Array
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value in NumPy, if it can be read now. That includes values under a bare `jax.grad`."""
+    if isinstance(value, jax.core.Tracer):
+        value = value.to_concrete_value()
+    if value is None or (isinstance(value, jax.Array) and not value.is_fully_addressable):
+        return None
+    return np.asarray(value)
+
+
+def is_integer(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def parse_order(minimize: str | int) -> int:
+    """The order s of the minimised derivative."""
+    if isinstance(minimize, str) and minimize in ORDER_NAMES:
+        return ORDER_NAMES[minimize]
+    if is_integer(minimize) and 1 <= int(minimize) <= MAX_ORDER:
+        return int(minimize)
+    names = ", ".join(map(repr, ORDER_NAMES))
+    raise ValueError(f"minimize must be {names} or an int from 1 to {MAX_ORDER}; got {minimize!r}")
+
+
+def as_array(name: str, value: Any) -> np.ndarray | jax.Array:
+    """A real array, left in NumPy unless it came from JAX, so that no precision is lost yet."""
+    if not isinstance(value, jax.Array):
+        try:
+            value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if value.dtype.kind not in "iuf" or (value.dtype.kind == "f" and value.dtype.itemsize < 4):
+        raise ValueError(f"{name} must hold integers, float32 or float64; got {value.dtype}")
+    return value
+
+
+def float_dtype(*values: Any) -> np.dtype:
+    """The widest float type among the arrays. Lists and integers follow the others."""
+    floats = [
+        value.dtype
+        for value in values
+        if hasattr(value, "dtype")
+        and value.dtype.kind == "f"
+        and not getattr(value, "weak_type", False)
+    ]
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.result_type(*floats or [float])))
+
+
+def cast(value: np.ndarray | jax.Array, dtype: np.dtype) -> Any:
+    """Change the type without moving a NumPy array to the device."""
+    if value.dtype == dtype and not getattr(value, "weak_type", False):
+        return value
+    with np.errstate(over="ignore"):
+        return value.astype(dtype)
+
+
+def require(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> Flag:
+    """Check ``holds`` on every entry.
+
+    A concrete value that fails raises a ValueError naming argument, index and value. For a traced
+    value the verdict is returned, for `nan_unless`. ``holds`` must take NumPy and JAX arrays.
+    """
+    known = concrete(value)
+    if known is None:
+        return jnp.all(holds(value))
+    good = np.asarray(holds(known))
+    if not good.all():
+        index = np.unravel_index(np.argmin(good), good.shape)
+        where = f"[{', '.join(map(str, index))}]" if index else ""
+        raise ValueError(f"{name}{where} must be {expected}; got {known[index]}")
+    return True
+
+
+def require_finite(name: str, value: Any) -> Flag:
+    return require(name, value, lambda x: abs(x) < np.inf, "finite")
+
+
+def require_positive(name: str, value: Any) -> Flag:
+    return require(name, value, lambda x: (x > 0) & (x < np.inf), "positive and finite")
+
+
+def nan_unless(ok: Flag, value: Any) -> Any:
+    """Multiply by NaN where not ``ok``. Unlike `where`, this makes the gradient NaN too."""
+    if ok is True:
+        return value
+    return value * jnp.where(ok, 1, jnp.nan).astype(value.dtype)
+
+
+def as_waypoints(waypoints: Any) -> np.ndarray | jax.Array:
+    """Waypoints as an array of shape (N, D) with N >= 2. Their values are not checked."""
+    array = as_array("waypoints", waypoints)
+    if array.ndim != 2 or array.shape[1] == 0:
+        raise ValueError(
+            f"waypoints must have shape (points, dimensions); got {array.shape}. "
+            "Use waypoints[:, None] for one dimension, and jax.vmap for a batch"
+        )
+    if array.shape[0] < 2:
+        raise ValueError(f"waypoints must hold at least two points; got {array.shape[0]}")
+    return array
