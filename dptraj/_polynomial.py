@@ -19,6 +19,10 @@ def _exact(rows: int, columns: int, entry: Callable[[int, int], int | Fraction])
     return np.array(values, dtype=object).reshape(rows, columns)
 
 
+def _exact_forward(s: int) -> np.ndarray:
+    return _exact(2 * s, 2 * s, lambda i, j: perm(j, i % s) * (i >= s or i == j))
+
+
 def _exact_backward(s: int) -> np.ndarray:
     def entry(row: int, column: int) -> Fraction:
         i, j = row % s + 1, column % s + 1  # The paper counts from one within each block.
@@ -48,7 +52,7 @@ def _exact_modes(s: int) -> np.ndarray:
 @cache
 def forward_matrix(s: int) -> np.ndarray:
     """A_f(1): coefficients to the derivatives 0..s-1 at the start, then at the end."""
-    return _exact(2 * s, 2 * s, lambda i, j: perm(j, i % s) * (i >= s or i == j)).astype(float)
+    return _exact_forward(s).astype(float)
 
 
 @cache
@@ -79,6 +83,17 @@ def mode_matrix(s: int) -> np.ndarray:
     """Modes to the coefficients s..2s-1. Times `energy_factor`, it is the lower half of A_b(1)."""
     integrate = _exact(s, s, lambda i, j: Fraction(i == j, perm(s + i, s)))
     return (integrate @ _exact_legendre(s)).astype(float) * np.sqrt(2 * np.arange(s) + 1)
+
+
+@cache
+def coefficient_modes(s: int, stretch: bool = False) -> np.ndarray:
+    """Coefficients to modes, C A_f(1); with ``stretch``, to the modes' rate of change with log T.
+
+    That rate is at fixed end derivatives, so it is C diag(order of each derivative) A_f(1).
+    """
+    orders = _exact(2 * s, 2 * s, lambda i, j: (i == j) * (i % s if stretch else 1))
+    exact = _exact_modes(s) @ orders @ _exact_forward(s)
+    return np.sqrt(2 * np.arange(s) + 1)[:, None] * exact.astype(float)
 
 
 @cache

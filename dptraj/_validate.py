@@ -42,6 +42,12 @@ def parse_order(minimize: str | int) -> int:
     raise ValueError(f"minimize must be {names} or an int from 1 to {MAX_ORDER}; got {minimize!r}")
 
 
+def parse_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False (static under jit); got {value!r}")
+    return bool(value)
+
+
 def as_array(name: str, value: Any) -> np.ndarray | jax.Array:
     """A real array, left in NumPy unless it came from JAX, so that no precision is lost yet."""
     if not isinstance(value, jax.Array):

@@ -1,0 +1,53 @@
+"""When an answer can be trusted: which method keeps it, and when none does.
+
+These functions take NumPy or JAX values, so that one rule serves both the error raised on
+concrete input and the NaN returned on traced input.
+"""
+
+from math import perm
+from typing import Any
+
+import numpy as np
+
+# By order s: the largest spread of durations at which Cholesky in float64 is within 1e-8.
+CHOLESKY_SPREAD = {1: np.inf, 2: 1e12, 3: 1e4, 4: 64.0, 5: 6.0, 6: 2.0}
+# The same for the square-root form, by bytes of precision: within 1e-3 in float32, 1e-6 in float64.
+SQRT_SPREAD = {
+    4: {1: np.inf, 2: 1e8, 3: 1e5, 4: 1e4, 5: 1e3, 6: 1e2},
+    8: {1: np.inf, 2: 1e16, 3: 1e12, 4: 1e10, 5: 1e8, 6: 1e6},
+}
+
+
+def duration_range(order: int, dtype: np.dtype) -> tuple[float, float]:
+    """Outside this range, the highest coefficient overflows, or underflows without a trace."""
+    digits = 32 if dtype.itemsize == 4 else 280
+    return 10 ** (-(digits + 4) / (2 * order - 1)), 10 ** (digits / (2 * order - 1))
+
+
+def resolves(farthest: Any, longest_leg: Any, dtype: np.dtype) -> Any:
+    """Whether rounding a coordinate moves it by less than 1 mm, or 1e-4 of the longest leg."""
+    rounding = farthest * (float(np.finfo(dtype).eps) / 2)
+    return (rounding <= 1e-3) | (rounding <= 1e-4 * longest_leg)
+
+
+def determined(xp: Any, durations: Any, mask: Any, order: int) -> Any:
+    """For each axis, whether the waypoints and pins single out one curve.
+
+    A polynomial of degree below s costs no energy, so the conditions must leave none but zero.
+    With s waypoints or more they always do. With fewer, that can depend on the durations.
+    """
+    times = xp.concatenate([xp.zeros_like(durations[:1]), xp.cumsum(durations)])
+    t = 2 * times / times[-1] - 1
+    basis = xp.stack(
+        [
+            xp.stack(
+                [perm(j, k) / perm(order - 1, k) * t ** max(j - k, 0) for j in range(order)], -1
+            )
+            for k in range(order)
+        ],
+        axis=1,
+    )
+    active = xp.concatenate([xp.ones_like(mask[:, :1]), mask], axis=1).astype(basis.dtype)
+    conditions = xp.moveaxis(active, -1, 0)[..., None] * basis[None]
+    singular = xp.linalg.svd(conditions.reshape(mask.shape[-1], -1, order), compute_uv=False)
+    return singular[:, -1] > singular[:, 0] * float(np.finfo(durations.dtype).eps) ** (2 / 3)

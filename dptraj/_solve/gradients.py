@@ -1,0 +1,113 @@
+"""The two `custom_vjp` rules: the adjoint for any loss, and the paper's gradient of the energy."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from math import factorial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dptraj import _piece as piece
+from dptraj._integrals import piece_energies
+from dptraj._polynomial import energy_factor
+from dptraj._solve.spline import Adjoint, Spline
+from dptraj._sweep.implicit import solve_chain
+
+# (pieces, end, k) to the gradient by the k-th derivative at that end (0 or 1) of those pieces.
+EndGradient = Callable[[slice, int, int], jax.Array]
+
+
+def raw_coefficients(spline: Spline, method: str, delicate: jax.Array) -> jax.Array:
+    """(M, 2s, D). Differentiable in every mode, but slower in reverse than `coefficients`."""
+    shape = (spline.count, 2 * spline.order, spline.waypoints.shape[1])
+    return solve_chain(spline, method, shape[1] * shape[2], delicate).reshape(shape)
+
+
+def raw_energy(spline: Spline, method: str, delicate: jax.Array) -> jax.Array:
+    return _energy_forward(spline, method, delicate)[0]
+
+
+def _gather(spline: Spline, by_end: EndGradient, by_duration: jax.Array) -> tuple[Spline, None]:
+    """A spline's cotangent: each knot collects from the pieces on its two sides."""
+
+    def by_knot(k: int) -> jax.Array:
+        after, before = (by_end(slice(None), end, k) for end in (0, 1))
+        return jnp.pad(after, ((0, 1), (0, 0))) + jnp.pad(before, ((1, 0), (0, 0)))
+
+    def by_outer_knot(k: int) -> jax.Array:
+        return jnp.concatenate([by_end(slice(1), 0, k), by_end(slice(-1, None), 1, k)])
+
+    result = jax.tree.map(jnp.zeros_like, spline)
+    if spline.size and not (spline.closed and spline.pinned is None):
+        collect = by_outer_knot if spline.pinned is None else by_knot
+        values = jnp.stack([collect(k) for k in range(1, spline.order)], axis=1)
+        result = replace(result, values=values if spline.pinned is None else values * spline.pinned)
+    return replace(result, waypoints=by_knot(0), durations=by_duration), None
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(1,))
+def coefficients(spline: Spline, method: str, delicate: jax.Array) -> jax.Array:
+    return raw_coefficients(spline, method, delicate)
+
+
+def _coefficients_forward(spline: Spline, method: str, delicate: jax.Array) -> Any:
+    result = raw_coefficients(spline, method, delicate)
+    return result, (spline, delicate, result)
+
+
+def _coefficients_backward(method: str, saved: Any, cotangent: jax.Array) -> tuple[Spline, None]:
+    spline, delicate, result = saved
+    s, width = spline.order, result.shape[-1]
+    outputs = solve_chain(Adjoint(spline, result, cotangent), method, s * width + 1, delicate)
+
+    def by_end(pieces: slice, end: int, k: int) -> jax.Array:
+        column = energy_factor(s)[:, end * s + k]
+        total = sum(
+            float(column[j]) * outputs[pieces, j * width : (j + 1) * width]
+            for j in np.flatnonzero(column)
+        )
+        total = total * spline.durations[pieces, None] ** k
+        return total if end else total + cotangent[pieces, k] / factorial(k)
+
+    return _gather(spline, by_end, outputs[:, -1])
+
+
+coefficients.defvjp(_coefficients_forward, _coefficients_backward)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(1,))
+def energy(spline: Spline, method: str, delicate: jax.Array) -> jax.Array:
+    return raw_energy(spline, method, delicate)
+
+
+def _energy_forward(spline: Spline, method: str, delicate: jax.Array) -> Any:
+    result = raw_coefficients(spline, method, delicate)
+    return piece_energies(result, spline.durations, spline.order).sum(), (spline, result)
+
+
+def _energy_backward(method: str, saved: Any, cotangent: jax.Array) -> tuple[Spline, None]:
+    """The free derivatives are optimal, so only each piece's own dependence counts."""
+    spline, result = saved
+    s = spline.order
+
+    def at_start(k: int) -> jax.Array:
+        return float(factorial(k)) * result[:, k]
+
+    def by_end(pieces: slice, end: int, k: int) -> jax.Array:
+        mirror = 2 * s - 1 - k
+        if end:
+            value = -piece.evaluate(result[pieces], spline.durations[pieces], mirror)
+        else:
+            value = at_start(mirror)[pieces]
+        return 2 * (-1) ** (s - k) * cotangent * value
+
+    hamiltonian = at_start(s) ** 2
+    for k in range(1, s):
+        hamiltonian += 2 * (-1) ** k * at_start(s - k) * at_start(s + k)
+    return _gather(spline, by_end, -cotangent * hamiltonian.sum(axis=-1))
+
+
+energy.defvjp(_energy_forward, _energy_backward)

@@ -1,0 +1,183 @@
+"""The spline and its adjoint, as chains for the block sweep.
+
+The unknowns at a knot are the derivatives 1..s-1. A piece of duration T has energy
+``T^(1-2s) |C z|^2``, where z holds its end derivatives, the k-th times T^k. The entries of ``C z``
+are its *modes*. Positions enter only as the difference between the two ends. Time is counted in a
+unit in the middle of the durations, which keeps their powers within the range of float32.
+"""
+
+from dataclasses import dataclass, field
+from math import factorial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dptraj import _polynomial as polynomial
+from dptraj._sweep.chain import Knot, Link
+from dptraj._sweep.entries import Entry, apply, dot, filled, minus, pack, rows, take, times
+
+
+def _powers(base: jax.Array, highest: int) -> list[Entry]:
+    """base^0 .. base^highest, each at the end of a short chain of products."""
+    powers = [1.0, base]
+    for k in range(2, highest + 1):
+        powers.append(powers[k // 2] * powers[k - k // 2])
+    return powers[: highest + 1]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Spline:
+    """A chain whose outputs are the coefficients of each piece.
+
+    Attributes:
+        waypoints: (M + 1, D). If closed, the last repeats the first.
+        durations: (M,).
+        values: (knots, s - 1, D), the pinned derivatives and zero elsewhere. Without ``pinned``,
+            only the two ends, which are pinned whole unless the spline is closed.
+        pinned: one where a derivative is pinned, else zero.
+        unit: the unit of time.
+        valid: one, or NaN if the input is bad.
+    """
+
+    waypoints: jax.Array
+    durations: jax.Array
+    values: jax.Array
+    pinned: jax.Array | None
+    unit: jax.Array
+    valid: jax.Array
+    order: int = field(metadata={"static": True})
+    closed: bool = field(metadata={"static": True})
+
+    @property
+    def count(self) -> int:
+        return self.durations.shape[0]
+
+    @property
+    def size(self) -> int:
+        return self.order - 1
+
+    @property
+    def lanes(self) -> jax.Array:
+        return self.waypoints[0]
+
+    def _pins(self, pinned: list[Entry], values: jax.Array) -> Knot:
+        units = _powers(self.unit, self.size)[1:]
+        return Knot(pinned, [unit * x for unit, x in zip(units, rows(values), strict=True)])
+
+    def link(self, index: Any) -> Link:
+        s, factor = self.order, polynomial.energy_factor(self.order)
+        duration = take(self.durations, index)
+        scales = _powers(duration * (1 / self.unit), s - 1)[1:]
+        weight = _powers(self.unit * (1 / duration), 2 * s - 1)[-1]
+        leg = take(self.waypoints, index + 1) - take(self.waypoints, index)
+        return Link(np.delete(factor, [0, s], 1), scales * 2, weight, apply(factor[:, :1], [leg]))
+
+    def knot(self, index: Any) -> Knot:
+        if self.pinned is None:
+            return Knot()
+        return self._pins(rows(take(self.pinned, index)), take(self.values, index))
+
+    def ends(self) -> tuple[Knot, Knot]:
+        if self.pinned is not None:
+            return Knot(), Knot()
+        start, end = (self._pins([1.0] * self.size, values) for values in rows(self.values))
+        return start, end
+
+    def emit(
+        self, index: Any, left: list[Entry], right: list[Entry], residual: list[Entry]
+    ) -> jax.Array:
+        s = self.order
+        rates = _powers(1 / self.unit, s - 1)[1:]
+        low = [
+            x * (rate / factorial(k))
+            for k, (x, rate) in enumerate(zip(left, rates, strict=True), 1)
+        ]
+        if self.pinned is not None or not self.closed:  # Pinned values come back to the last bit.
+            values = self.values[0] if self.pinned is None else take(self.values, index)
+            fixed = [index == 0] * s if self.pinned is None else rows(take(self.pinned, index) > 0)
+            low = [
+                jnp.where(fixed[k], values[k] * (self.valid / factorial(k + 1)), low[k])
+                for k in range(s - 1)
+            ]
+        inverses = _powers(self.valid / take(self.durations, index), 2 * s - 1)[s:]
+        high = map(times, inverses, apply(polynomial.mode_matrix(s), residual))
+        return pack([take(self.waypoints, index) * self.valid, *low, *high])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Adjoint:
+    """The adjoint of a `Spline`: the same matrix, with a loss's cotangent as right-hand side.
+
+    Each piece outputs the loss's total derivative by its modes (s, D), then by its duration.
+    """
+
+    spline: Spline
+    coefficients: jax.Array
+    cotangent: jax.Array
+
+    @property
+    def count(self) -> int:
+        return self.spline.count
+
+    @property
+    def size(self) -> int:
+        return self.spline.size
+
+    @property
+    def closed(self) -> bool:
+        return self.spline.closed
+
+    @property
+    def lanes(self) -> jax.Array:
+        return self.spline.lanes
+
+    def _mode_cotangent(self, index: Any, inverses: list[Entry]) -> list[Entry]:
+        s = self.spline.order
+        high = list(map(times, inverses, rows(take(self.cotangent, index))[s:]))
+        return apply(polynomial.mode_matrix(s).T, high)
+
+    def link(self, index: Any) -> Link:
+        s, link = self.spline.order, self.spline.link(index)
+        duration = take(self.spline.durations, index)
+        # T^-k / weight, in an order that cannot overflow.
+        unweight = _powers(duration * (1 / self.spline.unit), 2 * s - 1)[-1]
+        inverses = [unweight * x for x in _powers(1 / duration, 2 * s - 1)[s:]]
+        return link._replace(target=self._mode_cotangent(index, inverses))
+
+    def knot(self, index: Any) -> Knot:
+        begins_piece = jnp.asarray(index < self.count, self.lanes.dtype)
+        rates, low = _powers(1 / self.spline.unit, self.size), rows(take(self.cotangent, index))
+        force = [low[k] * (begins_piece * rates[k] / factorial(k)) for k in range(1, self.size + 1)]
+        return Knot(self.spline.knot(index).pinned, force=force)
+
+    def ends(self) -> tuple[Knot, Knot]:
+        start, end = (Knot(end.pinned) for end in self.spline.ends())
+        return start, end
+
+    def emit(
+        self, index: Any, left: list[Entry], right: list[Entry], residual: list[Entry]
+    ) -> jax.Array:
+        s, link = self.spline.order, self.spline.link(index)
+        duration = take(self.spline.durations, index)
+        coefficients = rows(take(self.coefficients, index))
+        unit = list(map(times, _powers(duration, 2 * s - 1), coefficients))
+        modes = apply(polynomial.coefficient_modes(s), unit)
+        total = [filled(times(-link.weight * self.spline.valid, x), self.lanes) for x in residual]
+        direct = self._mode_cotangent(index, _powers(1 / duration, 2 * s - 1)[s:])
+
+        # T dL/dT has four parts: the powers of T that turn modes into coefficients, the change in
+        # the spline's modes, and the changes in the matrix and the weight acting on the adjoint.
+        high = map(times, coefficients[s:], rows(take(self.cotangent, index))[s:])
+        rate = dot(range(-s, -2 * s, -1), high)
+        rate = dot(total, apply(polynomial.coefficient_modes(s, stretch=True), unit), rate)
+        scaled = [(link.weight * k) * x for k, x in zip(link.scales, left + right, strict=True)]
+        stretched = apply(link.matrix * np.tile(np.arange(1, s), 2), scaled)
+        pulls = [
+            minus((2 * s - 1) * (a - b), c)
+            for a, b, c in zip(direct, total, stretched, strict=True)
+        ]
+        return pack([*total, jnp.sum(dot(modes, pulls, rate)) / duration])

@@ -1,0 +1,124 @@
+"""The problem that the sweeps solve: linear least squares along a chain.
+
+Knots 0..M hold ``size`` unknowns each, and link i joins knots i and i + 1. The solution minimises
+
+    sum of weight * |matrix @ (scales * [left, right]) - target|^2  -  2 sum of force . knot
+
+with some unknowns pinned to given values. Its normal equations are block tridiagonal. A chain
+computes each link on demand and consumes the solution link by link, so that a sweep needs no
+array of blocks.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dptraj._sweep.entries import Entry, apply, minus
+
+
+class Link(NamedTuple):
+    matrix: np.ndarray
+    scales: list[Entry]
+    weight: Entry
+    target: list[Entry]
+
+    def flipped(self) -> "Link":
+        """The same term, as a function of [right, left]."""
+        n = len(self.scales) // 2
+        scales = self.scales[n:] + self.scales[:n]
+        return Link(np.roll(self.matrix, n, axis=1), scales, self.weight, self.target)
+
+    def residual(self, unknowns: Sequence[Entry]) -> list[Entry]:
+        scaled = [scale * x for scale, x in zip(self.scales, unknowns, strict=True)]
+        return [minus(a, b) for a, b in zip(apply(self.matrix, scaled), self.target, strict=True)]
+
+
+class Knot(NamedTuple):
+    """Terms on one knot. ``pinned`` is one where the unknown equals ``values``, else zero."""
+
+    pinned: list[Entry] | None = None
+    values: list[Entry] | None = None
+    force: list[Entry] | None = None
+
+
+class Chain(Protocol):
+    """A pytree of float arrays that describes one problem. In a closed chain, knot M is knot 0."""
+
+    @property
+    def count(self) -> int:
+        """M, the number of links."""
+
+    @property
+    def size(self) -> int:
+        """The unknowns at each knot."""
+
+    @property
+    def closed(self) -> bool: ...
+
+    @property
+    def lanes(self) -> jax.Array:
+        """Any vector of the working type with one lane for each right-hand side."""
+
+    def link(self, index: Any) -> Link: ...
+
+    def knot(self, index: Any) -> Knot: ...
+
+    def ends(self) -> tuple[Knot, Knot]:
+        """Pins on the first and last knot, for a chain whose `knot` has none."""
+
+    def emit(
+        self, index: Any, left: list[Entry], right: list[Entry], residual: list[Entry]
+    ) -> jax.Array:
+        """The output vector of one link. The residual is not weighted."""
+
+
+class Form(NamedTuple):
+    """A quadratic in a few unknowns. Each row ends with its right-hand side.
+
+    What the rows mean is up to the method that made them.
+    """
+
+    rows: list[list[Entry]]
+    force: list[Entry]
+
+
+# A form, and the place of each of its unknowns among those of a larger form.
+Part = tuple[Form, Sequence[int]]
+
+
+class Method(Protocol):
+    """A way to eliminate unknowns: the modules `cholesky` and `givens`."""
+
+    TRACKS_RESIDUALS: bool
+
+    def from_link(self, link: Link) -> Form: ...
+
+    def from_knot(self, knot: Knot, size: int, dtype: Any) -> Form: ...
+
+    def eliminate(self, parts: Sequence[Part], size: int, count: int) -> tuple[Form, Any]:
+        """Sum the parts, and minimise over the first ``count`` of ``size`` unknowns.
+
+        Returns an upper-triangular form in the rest, and a record for `substitute`.
+        """
+
+    def substitute(
+        self, record: Any, rest: list[Entry], residual: list[Entry]
+    ) -> tuple[list[Entry], list[list[Entry]]]:
+        """From the rest and their form's residual: the eliminated unknowns, and each part's."""
+
+    def link_residual(
+        self, link: Link, unknowns: list[Entry], residual: list[Entry]
+    ) -> list[Entry]:
+        """The link's residual, given that of the form made from it."""
+
+
+def pin_weight(dtype: Any) -> float:
+    """The weight of a row that pins an unknown.
+
+    It is a power of two so large that the pin is exact in floating point, provided that the rows of
+    the links stay a factor of 1 / sqrt(eps) below it. Its square does not overflow.
+    """
+    return 2.0**58 if jnp.dtype(dtype) == jnp.float32 else 2.0**400

@@ -1,0 +1,74 @@
+"""Elimination on the normal equations, by LDL'. Fast, but it squares the condition number.
+
+A form's rows are the upper triangle of its Hessian, then the right-hand side.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+
+from dptraj._sweep.chain import Form, Knot, Link, Part, pin_weight
+from dptraj._sweep.entries import Entry, back_substitute, constants, dot, minus, plus, times
+
+TRACKS_RESIDUALS = False
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Record:
+    rows: list[list[Entry]]  # Each pivot row, right of its pivot and divided by it.
+    parts: int = field(metadata={"static": True})
+
+
+def from_link(link: Link) -> Form:
+    size = len(link.scales)
+    gram, columns = constants(link.matrix.T @ link.matrix), constants(link.matrix.T)
+    rows = []
+    for i, scale in enumerate(link.scales):
+        weight = link.weight * scale
+        row = [times(gram[i][j], weight * link.scales[j]) for j in range(i, size)]
+        pull = dot([times(c, weight) for c in columns[i]], link.target)
+        rows.append([*[None] * i, *row, pull])
+    return Form(rows, [None] * size)
+
+
+def from_knot(knot: Knot, size: int, dtype: Any) -> Form:
+    rows: list[list[Entry]] = [[None] * (size + 1) for _ in range(size)]
+    for k, row in enumerate(rows):
+        if knot.pinned is not None:
+            row[k] = knot.pinned[k] * (pin_weight(dtype) ** 2 / 2**16)
+            row[size] = times(row[k], knot.values and knot.values[k])
+        row[size] = plus(row[size], knot.force and knot.force[k])
+    return Form(rows, [None] * size)
+
+
+def eliminate(parts: Sequence[Part], size: int, count: int) -> tuple[Form, Record]:
+    rows: list[list[Entry]] = [[None] * (size + 1) for _ in range(size)]
+    for form, places in parts:
+        for i, row in enumerate(form.rows):
+            for j, place in enumerate([*places[i:], size], start=i):
+                a, b = sorted((places[i], place))
+                # Two unknowns in one place: their cross term lands on the diagonal twice.
+                rows[a][b] = plus(rows[a][b], times(2, row[j]) if a == b and i != j else row[j])
+    record = []
+    for k in range(count):
+        inverse = 1 / rows[k][k]
+        scaled = [times(entry, inverse) if j > k else None for j, entry in enumerate(rows[k])]
+        for i in range(k + 1, size):
+            for j in range(i, size + 1):
+                rows[i][j] = minus(rows[i][j], times(scaled[i], rows[k][j]))
+        record.append(scaled[k + 1 :])
+    rest = Form([row[count:] for row in rows[count:]], [None] * (size - count))
+    return rest, Record(record, len(parts))
+
+
+def substitute(
+    record: Record, rest: list[Entry], residual: list[Entry]
+) -> tuple[list[Entry], list[list[Entry]]]:
+    return back_substitute(record.rows, rest), [[]] * record.parts
+
+
+def link_residual(link: Link, unknowns: list[Entry], residual: list[Entry]) -> list[Entry]:
+    return link.residual(unknowns)

@@ -1,0 +1,143 @@
+"""The square-root form: elimination by Givens rotations of the least-squares rows themselves.
+
+The condition number is not squared. Residuals come from undoing the rotations, not from putting
+the solution into the rows: on a heavily weighted link, that would leave only rounding error.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dptraj._sweep.chain import Form, Knot, Link, Part, pin_weight
+from dptraj._sweep.entries import Entry, apply, back_substitute, constants, minus, plus, times
+
+TRACKS_RESIDUALS = True
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Which input rows went where. Rows are numbered through all the parts."""
+
+    heights: tuple[int, ...]
+    pairs: tuple[tuple[int, int], ...]
+    pivots: tuple[int | None, ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Record:
+    rows: list[list[Entry]]  # Each pivot row, right of its pivot and divided by it.
+    rotations: list[tuple[Entry, Entry]]
+    residual: list[Entry]  # Of each rotated row, where it is known already.
+    schedule: Schedule = field(metadata={"static": True})
+
+
+def _triangular(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rotations that every link shares are done once, in NumPy."""
+    return np.linalg.qr(matrix, mode="complete")
+
+
+def from_link(link: Link) -> Form:
+    rotation, triangle = _triangular(link.matrix)
+    root = jnp.sqrt(link.weight)
+    scales = [root * scale for scale in link.scales]
+    targets = apply(rotation.T, [times(root, target) for target in link.target])
+    rows = [
+        [*(times(entry, scale) for entry, scale in zip(row, scales, strict=True)), target]
+        for row, target in zip(constants(triangle), targets, strict=True)
+    ]
+    return Form(rows, [None] * len(scales))
+
+
+def from_knot(knot: Knot, size: int, dtype: Any) -> Form:
+    rows = []
+    for k, pinned in enumerate(knot.pinned or []):
+        row: list[Entry] = [None] * (size + 1)
+        row[k] = pinned * pin_weight(dtype)
+        row[size] = times(row[k], knot.values and knot.values[k])
+        rows.append(row)
+    return Form(rows, knot.force or [None] * size)
+
+
+def _turn(cos: Entry, sin: Entry, a: Entry, b: Entry) -> tuple[Entry, Entry]:
+    return plus(times(cos, a), times(sin, b)), minus(times(cos, b), times(sin, a))
+
+
+def _annihilate(pivot: list[Entry], row: list[Entry], k: int) -> tuple[Entry, Entry]:
+    """Rotate two rows in place so that ``row[k]`` vanishes."""
+    a = pivot[k] + 1 / pin_weight(pivot[k].dtype)  # Two zeros give the identity, not 0 / 0.
+    norm = jnp.sqrt(a * a + row[k] * row[k])
+    cos, sin = a / norm, row[k] / norm
+    pivot[k], row[k] = norm, None
+    for j in range(k + 1, len(row)):
+        pivot[j], row[j] = _turn(cos, sin, pivot[j], row[j])
+    return cos, sin
+
+
+def _stack(parts: Sequence[Part], size: int) -> Form:
+    stacked = Form([], [None] * size)
+    for form, places in parts:
+        for source in form.rows:
+            row: list[Entry] = [None] * (size + 1)
+            for place, entry in zip([*places, size], source, strict=True):
+                row[place] = plus(row[place], entry)
+            stacked.rows.append(row)
+        for place, entry in zip(places, form.force, strict=True):
+            stacked.force[place] = plus(stacked.force[place], entry)
+    return stacked
+
+
+def eliminate(parts: Sequence[Part], size: int, count: int) -> tuple[Form, Record]:
+    rows, force = _stack(parts, size)
+    pivots: list[int | None] = [None] * size
+    pairs, rotations = [], []
+    for i, row in enumerate(rows):
+        for k, pivot in enumerate(pivots):
+            if row[k] is None:
+                continue
+            if pivot is None:
+                pivots[k] = i
+                break
+            pairs.append((pivot, i))
+            rotations.append(_annihilate(rows[pivot], row, k))
+
+    residual = [None if i in pivots else minus(None, row[size]) for i, row in enumerate(rows)]
+    triangle = [[None] * (size + 1) if i is None else rows[i] for i in pivots]
+    record = []
+    for k, row in enumerate(triangle[:count]):
+        inverse = 1 / row[k]
+        slack = times(force[k], inverse)  # One step of solving R' z = force.
+        for j in range(k + 1, size):
+            force[j] = minus(force[j], times(row[j], slack))
+        residual[pivots[k] or 0] = slack
+        record.append([times(x, inverse) for x in (*row[k + 1 : size], plus(row[size], slack))])
+    schedule = Schedule(tuple(len(form.rows) for form, _ in parts), tuple(pairs), tuple(pivots))
+    rest = Form([row[count:] for row in triangle[count:]], force[count:])
+    return rest, Record(record, rotations, residual, schedule)
+
+
+def substitute(
+    record: Record, rest: list[Entry], residual: list[Entry]
+) -> tuple[list[Entry], list[list[Entry]]]:
+    count, schedule = len(record.rows), record.schedule
+    values = list(record.residual)
+    for i, entry in zip(schedule.pivots[count:], residual, strict=True):
+        if i is not None:
+            values[i] = entry
+    for (a, b), (cos, sin) in zip(schedule.pairs[::-1], record.rotations[::-1], strict=True):
+        values[b], values[a] = _turn(cos, sin, values[b], values[a])
+    ends = np.cumsum(schedule.heights)
+    residuals = [
+        values[end - height : end] for height, end in zip(schedule.heights, ends, strict=True)
+    ]
+    return back_substitute(record.rows, rest), residuals
+
+
+def link_residual(link: Link, unknowns: list[Entry], residual: list[Entry]) -> list[Entry]:
+    inverse = 1 / jnp.sqrt(link.weight)
+    rotated = apply(_triangular(link.matrix)[0], residual[: len(link.matrix)])
+    return [times(inverse, entry) for entry in rotated]

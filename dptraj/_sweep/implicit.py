@@ -1,0 +1,153 @@
+"""Derivatives of a chain's outputs, of any order and in any mode, by the implicit function theorem.
+
+Each derivative is one more sweep. No scan is ever differentiated.
+"""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dptraj._sweep import dispatch
+from dptraj._sweep.chain import Chain, Knot, Link
+from dptraj._sweep.entries import Entry, filled, pack, rows, take
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Tabulated:
+    """A chain given by arrays, with its pins at zero. It emits knots and residuals as they are."""
+
+    scales: jax.Array
+    weights: jax.Array
+    targets: jax.Array
+    forces: jax.Array
+    pinned: jax.Array | None  # None: both ends, if there are any.
+    matrix: tuple[tuple[float, ...], ...] = field(metadata={"static": True})
+    closed: bool = field(metadata={"static": True})
+
+    @property
+    def count(self) -> int:
+        return self.targets.shape[0]
+
+    @property
+    def size(self) -> int:
+        return self.forces.shape[1]
+
+    @property
+    def lanes(self) -> jax.Array:
+        return self.targets[0, 0]
+
+    def link(self, index: Any) -> Link:
+        scales, weight, target = (take(x, index) for x in (self.scales, self.weights, self.targets))
+        return Link(np.array(self.matrix), rows(scales), weight, rows(target))
+
+    def knot(self, index: Any) -> Knot:
+        pinned = None if self.pinned is None else rows(take(self.pinned, index))
+        return Knot(pinned, force=rows(take(self.forces, index)))
+
+    def ends(self) -> tuple[Knot, Knot]:
+        end = Knot([1.0] * self.size if self.pinned is None else None)
+        return end, end
+
+    def emit(
+        self, index: Any, left: list[Entry], right: list[Entry], residual: list[Entry]
+    ) -> jax.Array:
+        return pack([filled(entry, self.lanes) for entry in (*left, *right, *residual)])
+
+
+def _knot_arrays(chain: Chain) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Where unknowns are pinned, to what, and the forces: each (knots, size, lanes)."""
+
+    def tabulate(knot: Knot) -> jax.Array:
+        fields = [entries or [None] * chain.size for entries in knot]
+        return jnp.array([[filled(x, chain.lanes) for x in entries] for entries in fields])
+
+    indices = jnp.arange(chain.count + (not chain.closed), dtype=jnp.int32)
+    table = jax.vmap(lambda index: tabulate(chain.knot(index)))(indices)
+    if not chain.closed:
+        start, end = map(tabulate, chain.ends())
+        table += jnp.concatenate([start[None], jnp.zeros_like(table[1:-1]), end[None]])
+    pinned = jax.lax.stop_gradient(table[:, 0])
+    return pinned, pinned * table[:, 1], table[:, 2]
+
+
+def _through_linear_solve(chain: Chain, method: str) -> jax.Array:
+    """The same outputs, with the sweep inside `custom_linear_solve`.
+
+    The system is the symmetric augmented one, whose unknowns are the free knots and the weighted
+    residuals. Keeping residuals as unknowns preserves the accuracy of the square-root form.
+    """
+    n, indices = chain.size, jnp.arange(chain.count, dtype=jnp.int32)
+    matrix = chain.link(0).matrix
+
+    def tabulate(index: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        link = chain.link(index)
+        target = jnp.stack([filled(entry, chain.lanes) for entry in link.target])
+        return jnp.stack(link.scales), link.weight, target
+
+    scales, weights, targets = jax.vmap(tabulate)(indices)
+    pinned, values, forces = _knot_arrays(chain)
+    free, heavy = 1 - pinned, weights[:, None, None]
+
+    def pairs(knots: jax.Array) -> jax.Array:
+        sides = (knots, jnp.roll(knots, -1, axis=0)) if chain.closed else (knots[:-1], knots[1:])
+        return jnp.concatenate(sides, axis=1)
+
+    def stretch(knots: jax.Array) -> jax.Array:
+        scaled = scales[:, :, None] * pairs(knots)
+        return jnp.einsum("ij,mjd->mid", matrix.astype(scaled.dtype), scaled, precision="highest")
+
+    def operator(unknowns: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        tension, knots = unknowns
+        stretched, transpose = jax.vjp(stretch, free * knots)
+        return stretched - tension / heavy, free * transpose(tension)[0] + pinned * knots
+
+    def inverse(_: Any, right: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        tabulated = _Tabulated(
+            scales,
+            weights,
+            right[0],
+            free * right[1],
+            None if plain else pinned,
+            tuple(map(tuple, matrix)),
+            chain.closed,
+        )
+        height, lanes = 2 * n + len(matrix), targets.shape[-1]
+        out = dispatch.run(tabulated, method, height * lanes).reshape(-1, height, lanes)
+        knots = out[:, :n] if chain.closed else jnp.concatenate([out[:, :n], out[-1:, n : 2 * n]])
+        return heavy * out[:, 2 * n :], free * knots + pinned * right[1]
+
+    plain = chain.knot(0).pinned is None
+    right = (targets - stretch(values), free * forces)
+    tension, knots = jax.lax.custom_linear_solve(operator, right, inverse, symmetric=True)
+
+    def emit(index: jax.Array, ends: jax.Array, residual: jax.Array) -> jax.Array:
+        return chain.emit(index, rows(ends[:n]), rows(ends[n:]), rows(residual))
+
+    return jax.vmap(emit)(indices, pairs(knots + values), tension / heavy)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _solve(chain: Chain, method: str, width: int, delicate: jax.Array) -> jax.Array:
+    return dispatch.run(chain, method, width, delicate)
+
+
+@_solve.defjvp
+def _solve_jvp(method: str, width: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    accurate = partial(_through_linear_solve, method="sqrt" if method == "auto" else method)
+    return jax.jvp(accurate, primals[:1], tangents[:1])
+
+
+def solve_chain(chain: Chain, method: str, width: int, delicate: jax.Array) -> jax.Array:
+    """`dispatch.run`, differentiable in the chain's arrays."""
+    if chain.size:
+        return _solve(chain, method, width, delicate)
+
+    def alone(index: jax.Array) -> jax.Array:  # With no unknowns there is nothing to sweep.
+        return chain.emit(index, [], [], chain.link(index).residual([]))
+
+    return jax.vmap(alone)(jnp.arange(chain.count, dtype=jnp.int32))
