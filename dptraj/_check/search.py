@@ -1,0 +1,103 @@
+"""The greatest value of a function along a piecewise polynomial, by branch and bound.
+
+A stretch of a piece lies in the hull of its Bernstein control points, which gives an upper bound.
+A stretch whose bound exceeds the best value yet attained is halved; any other is passed over. The
+walk runs from left to right and needs no stack, since a stretch's start tells its length.
+"""
+
+from collections.abc import Callable
+from math import comb
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dptraj._polynomial import bernstein_matrix
+from dptraj._sweep.entries import pack, take, unpack
+
+# After this many stretches of one piece, bounds count as values: too high, but never too low.
+PATIENCE = 4096
+
+
+class Finding(NamedTuple):
+    """What a probe learns of one stretch."""
+
+    value: jax.Array  # Attained at one of its ends.
+    end: jax.Array  # Which end: 0 or 1.
+    bound: jax.Array  # Exceeded nowhere.
+    noise: jax.Array  # The rounding error of the bound.
+    memo: jax.Array  # A float for the next probe.
+
+
+class Summit(NamedTuple):
+    value: jax.Array
+    piece: jax.Array
+    fraction: jax.Array  # Of the piece's duration.
+
+
+# (start of the piece (D,), control points relative to it (K, D), best value, memo) -> Finding
+Probe = Callable[[jax.Array, jax.Array, jax.Array, jax.Array], Finding]
+
+
+def _powers(base: jax.Array, exponents: np.ndarray) -> jax.Array:
+    result = jnp.ones(exponents.shape, base.dtype)
+    for bit in range(int(exponents.max()).bit_length()):
+        result, base = result * jnp.where((exponents >> bit) % 2 == 1, base, 1), base * base
+    return result
+
+
+def _control_points(curve: jax.Array, start: jax.Array, length: jax.Array) -> jax.Array:
+    """Those of a stretch of the curve (K, D) on [0, 1], less the curve's constant term."""
+    size = len(curve)
+    k = np.arange(size)
+    binomials = np.array([[comb(j, i) * (j > 0) for j in k] for i in k], curve.dtype)
+    shift = binomials * _powers(start, np.maximum(k[None] - k[:, None], 0))
+    taylor = jnp.sum(shift[..., None] * curve[None], axis=1) * _powers(length, k[:, None])
+    return jnp.sum(bernstein_matrix(size).astype(curve.dtype)[..., None] * taylor[None], axis=1)
+
+
+def climb(
+    curves: jax.Array,
+    count: jax.Array,
+    probe: Probe,
+    floor: float = -np.inf,
+    patience: int = PATIENCE,
+) -> Summit:
+    """Search the first ``count`` of the curves (M, K, D), each on [0, 1]. NaN beats any value."""
+    dtype = curves.dtype
+    digits = jnp.finfo(dtype).nmant
+    whole = np.int64 if digits > 31 else np.int32
+    zero = jnp.zeros((), dtype)
+    first = (zero, zero, zero + 1, zero, zero, Summit(zero + floor, zero, zero))
+
+    def step(state: jax.Array) -> jax.Array:
+        piece, start, length, steps, memo, best = unpack(state, first)
+        curve = take(curves, piece.astype(np.int32))
+        found = probe(curve[0], _control_points(curve, start, length), best.value, memo)
+        settled = found.bound <= jnp.maximum(best.value, found.value) + found.noise
+        spent = (length <= 2.0**-digits) | (steps >= patience) | ~jnp.isfinite(found.bound)
+        value = jnp.where(spent & ~settled, found.bound, found.value)
+        better = ~(value <= best.value) & ~jnp.isnan(best.value)
+        here = (value, piece, start + found.end * length)
+        best = [jnp.where(better, new, old) for new, old in zip(here, best, strict=True)]
+
+        # The next stretch is as long as the lowest binary digit of its start.
+        ticks = ((start + length) * 2.0**digits).astype(whole)
+        onward = (ticks & -ticks).astype(dtype) * 2.0**-digits
+        passed = settled | spent
+        finished = passed & (start + length == 1)
+        return pack(
+            (
+                piece + finished.astype(dtype),
+                jnp.where(finished, 0, jnp.where(passed, start + length, start)),
+                jnp.where(passed, onward, length / 2),
+                jnp.where(finished, 0, steps + 1),
+                found.memo,
+                best,
+            )
+        )
+
+    last = jax.lax.while_loop(lambda state: state[0] < count.astype(dtype), step, pack(first))
+    value, piece, fraction = unpack(last, first)[-1]
+    return Summit(value, piece.astype(np.int32), fraction)
