@@ -67,18 +67,35 @@ class Spline:
         units = _powers(self.unit, self.size)[1:]
         return Knot(pinned, [unit * x for unit, x in zip(units, rows(values), strict=True)])
 
+    def _leg(self, index: Any) -> jax.Array:
+        return take(self.waypoints, index + 1) - take(self.waypoints, index)
+
     def link(self, index: Any) -> Link:
         s, factor = self.order, polynomial.energy_factor(self.order)
         duration = take(self.durations, index)
         scales = _powers(duration * (1 / self.unit), s - 1)[1:]
         weight = _powers(self.unit * (1 / duration), 2 * s - 1)[-1]
-        leg = take(self.waypoints, index + 1) - take(self.waypoints, index)
-        return Link(np.delete(factor, [0, s], 1), scales * 2, weight, apply(factor[:, :1], [leg]))
+        target = apply(factor[:, :1], [self._leg(index)])
+        return Link(np.delete(factor, [0, s], 1), scales * 2, weight, target)
 
     def knot(self, index: Any) -> Knot:
         if self.pinned is None:
             return Knot()
         return self._pins(rows(take(self.pinned, index)), take(self.values, index))
+
+    def guess(self, index: Any) -> list[Entry]:
+        """The mean velocity of the shorter piece at a knot.
+
+        Next to a very short piece, the velocity dwarfs what the higher derivatives contribute, and
+        its rounding error would reach them times the square of the spread.
+        """
+        last = self.count - 1
+        before = jnp.where(index == 0, last * self.closed, index - 1)
+        after = jnp.where(index > last, last * (not self.closed), index)
+        shorter = take(self.durations, before) < take(self.durations, after)
+        piece = jnp.where(shorter, before, after)
+        velocity = self._leg(piece) * (self.unit / take(self.durations, piece))
+        return [velocity, *[None] * (self.size - 1)]
 
     def ends(self) -> tuple[Knot, Knot]:
         if self.pinned is not None:
@@ -153,6 +170,9 @@ class Adjoint:
         rates, low = _powers(1 / self.spline.unit, self.size), rows(take(self.cotangent, index))
         force = [low[k] * (begins_piece * rates[k] / factorial(k)) for k in range(1, self.size + 1)]
         return Knot(self.spline.knot(index).pinned, force=force)
+
+    def guess(self, index: Any) -> list[Entry]:
+        return [None] * self.size
 
     def ends(self) -> tuple[Knot, Knot]:
         start, end = (Knot(end.pinned) for end in self.spline.ends())

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dptraj._sweep.entries import Entry, apply, minus
+from dptraj._sweep.entries import Entry, apply, minus, times
 
 
 class Link(NamedTuple):
@@ -32,8 +32,14 @@ class Link(NamedTuple):
         return Link(np.roll(self.matrix, n, axis=1), scales, self.weight, self.target)
 
     def residual(self, unknowns: Sequence[Entry]) -> list[Entry]:
-        scaled = [scale * x for scale, x in zip(self.scales, unknowns, strict=True)]
-        return [minus(a, b) for a, b in zip(apply(self.matrix, scaled), self.target, strict=True)]
+        return list(map(minus, self._stretch(unknowns), self.target))
+
+    def shifted(self, origin: Sequence[Entry]) -> "Link":
+        """The same term, as a function of the unknowns less ``origin``."""
+        return self._replace(target=list(map(minus, self.target, self._stretch(origin))))
+
+    def _stretch(self, unknowns: Sequence[Entry]) -> list[Entry]:
+        return apply(self.matrix, list(map(times, self.scales, unknowns)))
 
 
 class Knot(NamedTuple):
@@ -42,6 +48,12 @@ class Knot(NamedTuple):
     pinned: list[Entry] | None = None
     values: list[Entry] | None = None
     force: list[Entry] | None = None
+
+    def shifted(self, origin: Sequence[Entry]) -> "Knot":
+        if self.pinned is None:
+            return self
+        values = self.values or [None] * len(origin)
+        return self._replace(values=list(map(minus, values, origin)))
 
 
 class Chain(Protocol):
@@ -65,6 +77,9 @@ class Chain(Protocol):
     def link(self, index: Any) -> Link: ...
 
     def knot(self, index: Any) -> Knot: ...
+
+    def guess(self, index: Any) -> list[Entry]:
+        """A rough value of a knot. Rounding errors scale with the distance from it."""
 
     def ends(self) -> tuple[Knot, Knot]:
         """Pins on the first and last knot, for a chain whose `knot` has none."""
@@ -92,7 +107,7 @@ Part = tuple[Form, Sequence[int]]
 class Method(Protocol):
     """A way to eliminate unknowns: the modules `cholesky` and `givens`."""
 
-    TRACKS_RESIDUALS: bool
+    CAREFUL: bool  # It starts from the chain's guess, and tracks residuals through the sweep.
 
     def from_link(self, link: Link) -> Form: ...
 

@@ -12,7 +12,7 @@ import jax
 from dptraj._sweep.chain import Form, Knot, Link, Part, pin_weight
 from dptraj._sweep.entries import Entry, back_substitute, constants, dot, minus, plus, times
 
-TRACKS_RESIDUALS = False
+CAREFUL = False
 
 
 @jax.tree_util.register_dataclass

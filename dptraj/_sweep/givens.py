@@ -6,6 +6,7 @@ the solution into the rows: on a heavily weighted link, that would leave only ro
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import jax
@@ -15,7 +16,8 @@ import numpy as np
 from dptraj._sweep.chain import Form, Knot, Link, Part, pin_weight
 from dptraj._sweep.entries import Entry, apply, back_substitute, constants, minus, plus, times
 
-TRACKS_RESIDUALS = True
+CAREFUL = True
+_CANCELLATION = 10
 
 
 @dataclass(frozen=True)
@@ -36,21 +38,15 @@ class Record:
     schedule: Schedule = field(metadata={"static": True})
 
 
-def _triangular(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rotations that every link shares are done once, in NumPy."""
-    return np.linalg.qr(matrix, mode="complete")
-
-
 def from_link(link: Link) -> Form:
-    rotation, triangle = _triangular(link.matrix)
+    """The link's own rows. Triangularising them beforehand would smear their exact zeros."""
     root = jnp.sqrt(link.weight)
     scales = [root * scale for scale in link.scales]
-    targets = apply(rotation.T, [times(root, target) for target in link.target])
     rows = [
-        [*(times(entry, scale) for entry, scale in zip(row, scales, strict=True)), target]
-        for row, target in zip(constants(triangle), targets, strict=True)
+        [*map(times, row, scales), times(root, target)]
+        for row, target in zip(constants(link.matrix), link.target, strict=True)
     ]
-    return Form(rows, [None] * len(scales))
+    return Form(rows[::-1], [None] * len(scales))
 
 
 def from_knot(knot: Knot, size: int, dtype: Any) -> Form:
@@ -138,6 +134,13 @@ def substitute(
 
 
 def link_residual(link: Link, unknowns: list[Entry], residual: list[Entry]) -> list[Entry]:
+    """The tracked residual where computing it from the unknowns would cancel too many digits.
+
+    Elsewhere the computed one is better: it agrees with the knots to the last digit.
+    """
     inverse = 1 / jnp.sqrt(link.weight)
-    rotated = apply(_triangular(link.matrix)[0], residual[: len(link.matrix)])
-    return [times(inverse, entry) for entry in rotated]
+    tracked = [inverse * entry for entry in residual[: len(link.matrix)][::-1]]
+    terms = [abs(scale * x) for scale, x in zip(link.scales, unknowns, strict=True)]
+    (threshold,) = apply(np.abs(link.matrix).max(0)[None] / _CANCELLATION, terms)
+    cancels = reduce(plus, map(abs, tracked)) < threshold
+    return [jnp.where(cancels, *pair) for pair in zip(tracked, link.residual(unknowns), strict=True)]

@@ -49,6 +49,9 @@ class _Tabulated:
         pinned = None if self.pinned is None else rows(take(self.pinned, index))
         return Knot(pinned, force=rows(take(self.forces, index)))
 
+    def guess(self, index: Any) -> list[Entry]:
+        return [None] * self.size
+
     def ends(self) -> tuple[Knot, Knot]:
         end = Knot([1.0] * self.size if self.pinned is None else None)
         return end, end
@@ -60,7 +63,7 @@ class _Tabulated:
 
 
 def _knot_arrays(chain: Chain) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Where unknowns are pinned, to what, and the forces: each (knots, size, lanes)."""
+    """Where unknowns are pinned, their values or else guesses, and the forces: each (knots, size, lanes)."""
 
     def tabulate(knot: Knot) -> jax.Array:
         fields = [entries or [None] * chain.size for entries in knot]
@@ -72,7 +75,8 @@ def _knot_arrays(chain: Chain) -> tuple[jax.Array, jax.Array, jax.Array]:
         start, end = map(tabulate, chain.ends())
         table += jnp.concatenate([start[None], jnp.zeros_like(table[1:-1]), end[None]])
     pinned = jax.lax.stop_gradient(table[:, 0])
-    return pinned, pinned * table[:, 1], table[:, 2]
+    guess = jax.vmap(lambda i: jnp.stack([filled(x, chain.lanes) for x in chain.guess(i)]))(indices)
+    return pinned, pinned * table[:, 1] + (1 - pinned) * jax.lax.stop_gradient(guess), table[:, 2]
 
 
 def _through_linear_solve(chain: Chain, method: str) -> jax.Array:

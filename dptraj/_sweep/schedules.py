@@ -1,6 +1,5 @@
 """Orders in which to eliminate a chain. All are exact, and give the same outputs up to rounding."""
 
-from collections.abc import Callable
 from math import ceil
 from typing import Any
 
@@ -13,10 +12,12 @@ from dptraj._sweep.kernel import one_kernel
 from dptraj._sweep.thomas import Algebra, Path, Records, Sweep
 
 
-def _open(algebra: Algebra, path: Path, ends: list[Form], width: int) -> jax.Array:
+def _whole(algebra: Algebra, path: Path, width: int = 0) -> jax.Array:
+    if path.end is None:
+        return _closed(algebra, path)
     sweep = Sweep(algebra, path, 0, path.count, in_place=width > 0)
-    form, records = sweep.forward(algebra.pack_form(ends[0]), width)
-    forms = [algebra.unpack_form(form, algebra.size), path.knot(path.count), ends[1]]
+    form, records = sweep.forward(algebra.pack_form(path.end(False)), width)
+    forms = [algebra.unpack_form(form, algebra.size), path.knot(path.count), path.end(True)]
     last, residuals = algebra.settle([(form, range(algebra.size)) for form in forms])
     return sweep.backward(algebra.pack_solution(last, residuals[0]), records, width)[1]
 
@@ -57,16 +58,10 @@ def _closed(algebra: Algebra, path: Path) -> jax.Array:
     return _expand(algebra, path, 0, algebra.pack_solution(seam + seam, residuals[0]), records)
 
 
-def _whole(chain: Chain, algebra: Algebra, path: Path, width: int = 0) -> jax.Array:
-    if chain.closed:
-        return _closed(algebra, path)
-    return _open(algebra, path, [algebra.from_knot(end) for end in chain.ends()], width)
-
-
 def sequential(chain: Chain, method: Method, width: int = 0) -> jax.Array:
     """One sweep from end to end. Given the outputs' ``width``, it works in place where it can."""
     algebra = Algebra.of(chain, method)
-    return _whole(chain, algebra, Path.of(chain, algebra), width)
+    return _whole(algebra, Path.of(chain, algebra), width)
 
 
 def two_sided(chain: Chain, method: Method, width: int) -> jax.Array:
@@ -84,15 +79,15 @@ def two_sided(chain: Chain, method: Method, width: int) -> jax.Array:
     def inward(flip: bool) -> tuple[jax.Array, Records]:
         def run(chain: Chain) -> tuple[jax.Array, Records]:
             half = sweep(chain, flip)
-            end = half.algebra.from_knot(chain.ends()[flip])
-            return half.forward(half.algebra.pack_form(end), width)
+            assert half.path.end is not None
+            return half.forward(half.algebra.pack_form(half.path.end(flip)), width)
 
         return one_kernel(run)(chain)
 
     def joint(chain: Chain, packed: list[jax.Array]) -> list[jax.Array]:
         algebra = Algebra.of(chain, method)
         forms = [algebra.unpack_form(form, chain.size) for form in packed]
-        forms.append(algebra.from_knot(chain.knot(middle)))
+        forms.append(Path.of(chain, algebra).knot(middle))
         unknowns, residuals = algebra.settle([(form, range(chain.size)) for form in forms])
         return [algebra.pack_solution(unknowns, residual) for residual in residuals[:2]]
 
@@ -110,14 +105,12 @@ def two_sided(chain: Chain, method: Method, width: int) -> jax.Array:
 def partitioned(chain: Chain, method: Method, length: int) -> jax.Array:
     """Segments of ``length`` links swept side by side, then their joints likewise, recursively."""
     algebra = Algebra.of(chain, method)
-    return _partition(algebra, Path.of(chain, algebra), length, lambda p: _whole(chain, algebra, p))
+    return _partition(algebra, Path.of(chain, algebra), length)
 
 
-def _partition(
-    algebra: Algebra, path: Path, length: int, finish: Callable[[Path], jax.Array]
-) -> jax.Array:
+def _partition(algebra: Algebra, path: Path, length: int) -> jax.Array:
     if path.count <= length:
-        return finish(path)
+        return _whole(algebra, path)
     n, count = algebra.size, ceil(path.count / length)
     stop = path.count if path.count % length else None
     firsts = jnp.arange(count, dtype=jnp.int32) * length
@@ -138,6 +131,6 @@ def _partition(
     def expand(first: jax.Array, solution: jax.Array, records: Records) -> jax.Array:
         return _expand(algebra, path, first, solution, records, stop)
 
-    solutions = _partition(algebra, Path(count, link, knot, emit), length, finish)
+    solutions = _partition(algebra, Path(count, link, knot, path.end, emit), length)
     outputs = jax.vmap(expand)(firsts, solutions, records)
     return outputs.reshape(count * length, -1)[: path.count]

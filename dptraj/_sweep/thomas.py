@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from dptraj._sweep.chain import Chain, Form, Knot, Method, Part
-from dptraj._sweep.entries import Entry, filled, pack, take, unpack
+from dptraj._sweep.chain import Chain, Form, Knot, Link, Method, Part
+from dptraj._sweep.entries import Entry, filled, pack, plus, take, unpack
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Algebra:
     @classmethod
     def of(cls, chain: Chain, method: Method) -> "Algebra":
         knot = chain.knot(0)
-        forced = knot.force is not None and method.TRACKS_RESIDUALS
+        forced = knot.force is not None and method.CAREFUL
         return cls(method, chain.size, chain.lanes, knot.pinned is not None, forced)
 
     def from_knot(self, knot: Knot) -> Form:
@@ -48,12 +48,12 @@ class Algebra:
         return unpack(packed, self.blank(size))
 
     def pack_solution(self, unknowns: list[Entry], residual: list[Entry]) -> jax.Array:
-        missing = len(unknowns) * self.method.TRACKS_RESIDUALS - len(residual)
+        missing = len(unknowns) * self.method.CAREFUL - len(residual)
         return pack([filled(x, self.lanes) for x in (*unknowns, *residual, *[None] * missing)])
 
     def unpack_solution(self, packed: jax.Array, size: int) -> tuple[list[Entry], list[Entry]]:
         like = [self.lanes] * size
-        return unpack(packed, (like, like * self.method.TRACKS_RESIDUALS))
+        return unpack(packed, (like, like * self.method.CAREFUL))
 
     def settle(self, parts: list[Part]) -> tuple[list[Entry], list[list[Entry]]]:
         """Solve for the one knot that is left."""
@@ -68,23 +68,38 @@ class Path:
     count: int
     link: Callable[[Any, bool], Part]  # Over [near knot, far knot].
     knot: Callable[[Any], Form]
+    end: Callable[[bool], Form] | None  # The first or the last; None in a closed chain.
     emit: Callable[[Any, bool, list[Entry], list[Entry], list[Entry]], jax.Array]
 
     @classmethod
     def of(cls, chain: Chain, algebra: Algebra) -> "Path":
-        def oriented(index: Any, flip: bool) -> Any:
-            return chain.link(index).flipped() if flip else chain.link(index)
+        def guess(index: Any) -> list[Entry]:
+            return chain.guess(index) if algebra.method.CAREFUL else [None] * chain.size
+
+        def oriented(index: Any, flip: bool) -> Link:
+            link = chain.link(index).shifted(guess(index) + guess(index + 1))
+            return link.flipped() if flip else link
 
         def link(index: Any, flip: bool) -> Part:
             return algebra.method.from_link(oriented(index, flip)), range(2 * chain.size)
+
+        def knot(index: Any) -> Form:
+            return algebra.from_knot(chain.knot(index).shifted(guess(index)))
+
+        def end(last: bool) -> Form:
+            return algebra.from_knot(chain.ends()[last].shifted(guess(chain.count * last)))
 
         def emit(
             index: Any, flip: bool, near: list[Entry], far: list[Entry], residual: list[Entry]
         ) -> jax.Array:
             residual = algebra.method.link_residual(oriented(index, flip), near + far, residual)
-            return chain.emit(index, *((far, near) if flip else (near, far)), residual)
+            left, right = (
+                list(map(plus, unknowns, guess(index + side)))
+                for side, unknowns in enumerate((far, near) if flip else (near, far))
+            )
+            return chain.emit(index, left, right, residual)
 
-        return cls(chain.count, link, lambda index: algebra.from_knot(chain.knot(index)), emit)
+        return cls(chain.count, link, knot, None if chain.closed else end, emit)
 
 
 class Sweep:
