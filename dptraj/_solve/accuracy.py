@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
-# By order s: the largest spread of durations at which Cholesky in float64 is within 1e-8.
-CHOLESKY_SPREAD = {1: np.inf, 2: 1e12, 3: 1e4, 4: 64.0, 5: 6.0, 6: 2.0}
-# The same for the square-root form, by bytes of precision: within 1e-3 in float32, 1e-6 in float64.
+# By order s, the largest spread of durations at which position, velocity and acceleration stay
+# accurate on the worst routes found: runs of short pieces among long ones.
+# Cholesky in float64, to about 1e-8:
+CHOLESKY_SPREAD = {1: np.inf, 2: 1e6, 3: 3e3, 4: 56.0, 5: 7.0, 6: 3.0}
+# The square-root form, by bytes in a float: to about 3e-3 in float32 and 3e-6 in float64.
 SQRT_SPREAD = {
-    4: {1: np.inf, 2: 1e8, 3: 1e5, 4: 1e4, 5: 1e3, 6: 1e2},
-    8: {1: np.inf, 2: 1e16, 3: 1e12, 4: 1e10, 5: 1e8, 6: 1e6},
+    4: {1: np.inf, 2: 1e8, 3: 1e5, 4: 5e3, 5: 110.0, 6: 12.0},
+    8: {1: np.inf, 2: 1e14, 3: 1e12, 4: 1e8, 5: 3e4, 6: 1e3},
 }
 
 
