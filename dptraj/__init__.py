@@ -1,18 +1,28 @@
 """Minimum-jerk and minimum-snap trajectories in JAX."""
 
+from dptraj._check import Peak, Report, check
+from dptraj._corridor import Corridor, random_corridor
 from dptraj._limits import Limits, allocate_durations
 from dptraj._piece import to_coefficients, to_end_derivatives
+from dptraj._plan import Plan, Status
 from dptraj._solve import Pins, energy, solve
 from dptraj._trajectory import Trajectory
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Corridor",
     "Limits",
+    "Peak",
     "Pins",
+    "Plan",
+    "Report",
+    "Status",
     "Trajectory",
     "allocate_durations",
+    "check",
     "energy",
+    "random_corridor",
     "solve",
     "to_coefficients",
     "to_end_derivatives",
