@@ -1,0 +1,8 @@
+"""``python -m dptraj``."""
+
+import sys
+
+from dptraj._cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,65 @@
+"""The command line."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+from dptraj._cli import commands, summary
+from dptraj._cli.options import parse_options
+from dptraj._cli.progress import Progress
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code. Given ``argv``, it leaves JAX's settings alone."""
+    arguments = sys.argv[1:] if argv is None else list(argv)
+    try:
+        options = parse_options(arguments)
+        if argv is None and not options.no_cache:
+            _keep_compiled_programs()
+        with jax.enable_x64(True), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("ignore")
+            warnings.filterwarnings("always", category=UserWarning, module="dptraj")
+            with Progress(options.quiet) as progress:
+                outcome = commands.run(options, progress)
+        outcome.warnings += [str(warning.message) for warning in caught]
+        summary.show(outcome, options)
+        return outcome.code
+    except SystemExit as stop:  # --help and --version
+        return int(stop.code or 0)
+    except KeyboardInterrupt:
+        print("dptraj: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except Exception as error:
+        if os.environ.get("DPTRAJ_TRACEBACK"):
+            raise
+        summary.show_error(_explain(error), as_json="--json" in arguments)
+        return BAD_INPUT
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename is not None:
+        return f"{error.filename}: {error.strerror}"
+    if isinstance(error, MemoryError):
+        return "out of memory; use fewer waypoints or a lower --rate"
+    if isinstance(error, ValueError | ImportError | OSError):
+        return str(error)
+    return f"unexpected {type(error).__name__}: {error} (DPTRAJ_TRACEBACK=1 shows where)"
+
+
+def _keep_compiled_programs() -> None:
+    """Turn on JAX's persistent cache, in the user's cache folder unless one is already set."""
+    if jax.config.jax_compilation_cache_dir is None:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "dptraj")
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):  # With no home to write in, compile every time.
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)

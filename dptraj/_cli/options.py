@@ -1,0 +1,188 @@
+"""The commands' options and help."""
+
+import argparse
+import math
+import re
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, NoReturn
+
+import dptraj
+from dptraj._limits import Limits
+from dptraj._validate import ORDER_NAMES
+from dptraj.io._flights import DEFAULT_RATE, FORMATS
+
+_COMMANDS = {
+    "solve": (
+        "draw the smoothest curve through waypoints",
+        "Times come from the file, or else are allocated from --speed and --acceleration. "
+        "Limits are reported, not enforced: plan enforces them.",
+        "solve waypoints.csv --speed 1 --acceleration 2 -o flight.json",
+    ),
+    "plan": (
+        "plan a flight within limits, through waypoints or a corridor",
+        "The planner chooses the times. If the flight fails its check, nothing is written to OUT "
+        "and the exit code is 1.",
+        "plan waypoints.csv --speed 2 --acceleration 3 --format crazyflie -o flight.csv",
+    ),
+    "check": (
+        "hold a trajectory against limits and a corridor, at every instant",
+        "Jumps between pieces are reported too. The exit code is 1 on a violation.",
+        "check flight.json --speed 2 --corridor corridor.json",
+    ),
+    "plot": (
+        "draw a trajectory",
+        "The picture shows the path, and speed and acceleration against any limits given.",
+        "plot flight.json --speed 2 -o flight.png",
+    ),
+    "convert": (
+        "write a trajectory in another format, or with fewer pieces",
+        "If the result fails its check, nothing is written and the exit code is 1.",
+        "convert flight.json --format crazyflie --max-pieces 31 -o flight.csv",
+    ),
+}
+_INPUTS = {
+    "solve": ("WAYPOINTS", "a table of x, y and optionally z, t, yaw and id"),
+    "plan": ("WAYPOINTS|CORRIDOR", "a table of waypoints, or a corridor in JSON"),
+}
+_LIMITS = {
+    "speed": "m/s",
+    "acceleration": "m/s^2",
+    "jerk": "m/s^3",
+    "horizontal_speed": "m/s",
+    "climb_rate": "m/s",
+    "descent_rate": "m/s",
+    "min_thrust": "per mass, m/s^2; a hover takes 9.81",
+    "max_thrust": "per mass, m/s^2",
+    "tilt": "rad, or as in 30deg",
+    "yaw_rate": "rad/s, or as in 90deg",
+    "gravity": "m/s^2 (default: 9.81)",
+}
+# Above these, a number with no unit was probably meant as degrees.
+_ANGLE_CEILINGS = {"tilt": math.pi, "yaw_rate": 4 * math.pi}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def parse_options(arguments: list[str]) -> argparse.Namespace:
+    """The options, with ``limits`` as one `Limits`. Those that a command lacks are None."""
+    parser = _Parser(
+        prog="dptraj",
+        description="From waypoints or a corridor to a trajectory that a vehicle can fly.",
+        epilog="Exit codes: 0 done, 1 a violation or no plan, 2 bad input.",
+    )
+    parser.add_argument("--version", action="version", version=f"dptraj {dptraj.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, (purpose, detail, example) in _COMMANDS.items():
+        metavar, what = _INPUTS.get(name, ("TRAJECTORY", "JSON, or a Crazyflie CSV"))
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            usage=f"dptraj {name} {metavar}{' -o OUT' * (name != 'check')} [options]",
+            description=f"{purpose[0].upper()}{purpose[1:]}. {detail}",
+            epilog=f"Example: dptraj {example}",
+            prog=f"dptraj {name}",
+        )
+        command.add_argument("input", metavar=metavar, help=what)
+        _add_options(command, name)
+    absent = dict.fromkeys(("corridor", "output", "plot", "format", "rate", "total_time"))
+    options = argparse.Namespace(**absent | vars(parser.parse_args(arguments)))
+    given = {field.name: getattr(options, field.name) for field in fields(Limits)}
+    options.limits = Limits(**{name: value for name, value in given.items() if value is not None})
+    return options
+
+
+def _add_options(command: argparse.ArgumentParser, name: str) -> None:
+    add = command.add_argument
+    if name == "plot":
+        add("-o", "--output", dest="plot", metavar="OUT", required=True, help="PNG, SVG or PDF")
+    elif name != "check":
+        _add_output(command.add_argument_group("output").add_argument)
+    if name in _INPUTS:
+        _add_route(command.add_argument_group("route").add_argument, name)
+    else:
+        add("--corridor", metavar="FILE", help="a corridor, in JSON, to stay within")
+    limits = command.add_argument_group("limits")
+    for limit, unit in _LIMITS.items():
+        parse = _angle(_ANGLE_CEILINGS[limit], _positive) if limit in _ANGLE_CEILINGS else _positive
+        limits.add_argument(f"--{limit.replace('_', '-')}", type=parse, metavar="X", help=unit)
+    add("--json", action="store_true", help="print the summary as JSON")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    add("--no-cache", action="store_true", help="do not keep compiled programs on disk")
+
+
+def _add_output(add: Callable[..., Any]) -> None:
+    add("-o", "--output", metavar="OUT", required=True, help="the file to write")
+    add(
+        "--format",
+        choices=FORMATS,
+        help="csv holds samples, crazyflie polynomials (default: csv for a .csv name, else json)",
+    )
+    add("--rate", type=_positive, metavar="HZ", help=f"of csv (default: {DEFAULT_RATE:g})")
+    add("--max-pieces", type=_count, metavar="N", help="fit in N pieces; a Crazyflie holds 31")
+    add("--plot", metavar="FILE", help="also draw the flight, as PNG, SVG or PDF")
+
+
+def _add_route(add: Callable[..., Any], name: str) -> None:
+    add("--columns", metavar="NAMES", help="such as t[ms],x,y,z,_,yaw[deg]; _ skips a column")
+    add("--id", "--vehicle", dest="vehicle", metavar="ID", help="take the rows with this id")
+    add("--loop", action="store_true", help="return smoothly to the first waypoint")
+    add(
+        "--minimize",
+        type=_order,
+        metavar="DERIVATIVE",
+        help="acceleration, jerk, snap, or an order (default: snap; jerk in a corridor)",
+    )
+    add(
+        "--yaw",
+        type=lambda text: text if text in ("forward", "none") else _angle(7.0, _number)(text),
+        metavar="HEADING",
+        help="forward, none, or a constant such as 1.57 or 90deg (default: the file's, if any)",
+    )
+    if name == "plan":
+        add("--time-weight", type=_positive, metavar="W", help="higher is faster (default: 32)")
+        add("--total-time", type=_positive, metavar="S", help="take exactly this many seconds")
+        add("--max-deviation", type=_positive, metavar="M", help="stay this near straight legs")
+        add("--max-steps", type=_count, metavar="N", help="the most iterations")
+        add("--method", choices=("newton", "lbfgs"), help="in a corridor (default: newton)")
+
+
+def _number(text: str) -> float:
+    try:
+        if math.isfinite(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
+
+
+def _positive(text: str) -> float:
+    if (value := _number(text)) <= 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not positive")
+    return value
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, one or more")
+    return int(text)
+
+
+def _order(text: str) -> int:
+    if text not in ORDER_NAMES and not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not {', '.join(ORDER_NAMES)} or an order")
+    return ORDER_NAMES.get(text) or _count(text)
+
+
+def _angle(ceiling: float, number: Callable[[str], float]) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        digits, *unit = re.split(r"(deg|°|rad)(?:/s)?$", text)
+        value = number(digits)
+        if not unit and abs(value) > ceiling:
+            raise argparse.ArgumentTypeError(f"{text} is large for radians; write {text}deg or rad")
+        return math.radians(value) if unit and unit[0] != "rad" else value
+
+    return parse

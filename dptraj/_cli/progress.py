@@ -1,0 +1,33 @@
+"""Progress on standard error, for work that lasts."""
+
+import sys
+import threading
+import time
+
+# Seconds between updates: a terminal has one line rewritten, and a log gets a line each time.
+_TERMINAL_INTERVAL, _LOG_INTERVAL = 1.0, 5.0
+
+
+class Progress:
+    """Tells which stage is running, from a thread, since compiled code cannot."""
+
+    def __init__(self, quiet: bool) -> None:
+        self.stage = "reading"
+        self._done = threading.Event()
+        self._thread = threading.Thread(target=None if quiet else self._report, daemon=True)
+
+    def __enter__(self) -> "Progress":
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._done.set()
+        self._thread.join()
+
+    def _report(self) -> None:
+        terminal, began = sys.stderr.isatty(), time.monotonic()
+        clear = "\r\x1b[K" * terminal
+        while not self._done.wait(_TERMINAL_INTERVAL if terminal else _LOG_INTERVAL):
+            line = f"{clear}{self.stage}... {time.monotonic() - began:.0f} s"
+            print(line, end="" if terminal else "\n", file=sys.stderr, flush=True)
+        print(clear, end="", file=sys.stderr, flush=True)

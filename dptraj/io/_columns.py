@@ -1,0 +1,134 @@
+"""What the columns of a waypoint file mean, and in which units."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import pi
+
+
+def _spellings(scales: dict[str, float]) -> dict[str, float]:
+    return {word: scale for words, scale in scales.items() for word in words.split()}
+
+
+_LENGTH = _spellings(
+    {
+        "m meter meters metre metres": 1.0,
+        "dm": 0.1,
+        "cm centimeters centimetres": 0.01,
+        "mm millimeters millimetres": 1e-3,
+        "km kilometers kilometres": 1e3,
+        "ft foot feet": 0.3048,
+        "in inch inches": 0.0254,
+    }
+)
+_TIME = _spellings(
+    {
+        "s sec secs second seconds": 1.0,
+        "ms msec millis milliseconds": 1e-3,
+        "us μs usec micros microseconds": 1e-6,
+        "ns nsec nanos nanoseconds": 1e-9,
+        "min minutes": 60.0,
+        "h hours": 3600.0,
+    }
+)
+_ANGLE = _spellings({"rad radian radians": 1.0, "deg degree degrees ° º": pi / 180})
+UNITS = {"x": _LENGTH, "y": _LENGTH, "z": _LENGTH, "t": _TIME, "yaw": _ANGLE}
+
+# Names for each role, in groups. A name gives way to one of an earlier group.
+_NAMES = {
+    "x": ["x px posx xpos"],
+    "y": ["y py posy ypos"],
+    "z": ["z pz posz zpos", "height altitude alt"],
+    "t": ["t time", "timestamp stamp epoch unixtime seconds secs sec"],
+    "yaw": ["yaw", "heading hdg psi"],
+    "id": ["vehicle vehicleid drone droneid uav uavid robot robotid agent agentid cfid", "id"],
+}
+_ROLES = {
+    name: (role, rank)
+    for role, groups in _NAMES.items()
+    for rank, group in enumerate(groups)
+    for name in group.split()
+}
+_FILLER = {"p", "pos", "position", "pose", "field", "coord", "coordinate", "angle"}
+_BRACKETS = re.compile(r"[\[(]([^\])]*)[\])]\s*$")
+_SKIP = ("", "_", "-", "skip")
+ADVICE = "name the columns with --columns (columns= in Python), such as"
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column that has a role. ``unit`` is None if its name gives none."""
+
+    index: int
+    role: str
+    unit: str | None = None
+    rank: int = 0
+
+    @property
+    def scale(self) -> float:
+        """The factor to metres, seconds or radians."""
+        return 1.0 if self.unit is None else UNITS[self.role][self.unit]
+
+
+def _parse(index: int, name: str) -> Column | None:
+    name, unit = name.casefold(), None
+    if brackets := _BRACKETS.search(name):
+        name, unit = name[: brackets.start()], brackets[1].strip() or None
+    words = re.findall(r"[°º]|[^\W_º]+", name)
+    words = [word for word in words if word not in _FILLER]
+    if unit is None and len(words) > 1 and any(words[-1] in units for units in UNITS.values()):
+        unit = words.pop()
+        if len(words) > 1 and words[-1] == "in":
+            words.pop()
+    role, rank = _ROLES.get("".join(words), (None, 0))
+    return None if role is None else Column(index, role, unit if role in UNITS else None, rank)
+
+
+def is_header(cells: list[str]) -> bool:
+    """Whether the cells name two of the axes."""
+    roles = {column.role for cell in cells if (column := _parse(0, cell))}
+    return len(roles & set("xyz")) >= 2
+
+
+def from_names(names: Sequence[str]) -> dict[str, Column]:
+    """The columns by role. Names that mean nothing here are left out."""
+    known = [column for i, name in enumerate(names) if (column := _parse(i, name))]
+    columns: dict[str, Column] = {}
+    for column in sorted(known, key=lambda column: column.rank):
+        first = columns.setdefault(column.role, column)
+        if first is not column and first.rank == column.rank:
+            raise ValueError(
+                f"both {names[first.index]!r} and {names[column.index]!r} could be {column.role}; "
+                f"{ADVICE} x,y,z,_ where _ skips one"
+            )
+    for role, column in columns.items():
+        if column.unit is not None and column.unit not in UNITS[role]:
+            raise ValueError(f"{names[column.index]!r}: {column.unit!r} is no known unit of {role}")
+    if missing := [axis for axis in "xy" if axis not in columns]:
+        if any(re.match(r"lat(itude)?(\b|_)", name, re.I) for name in names):
+            raise ValueError("convert latitude and longitude to x and y in metres first")
+        raise ValueError(f"no column is named {missing[0]} in {list(names)}; {ADVICE} x,y,z")
+    axes = [columns[axis] for axis in "xyz" if axis in columns]
+    if any(c.scale != 1 for c in axes) and (bare := [c for c in axes if c.unit is None]):
+        raise ValueError(f"{names[bare[0].index]!r} needs a unit, since another axis is not in m")
+    return columns
+
+
+def from_option(
+    option: str | Sequence[str], width: int, header: list[str] | None
+) -> dict[str, Column]:
+    """The columns as the user names them. One named without a unit keeps that of the header."""
+    names = [name.strip() for name in (option.split(",") if isinstance(option, str) else option)]
+    if len(names) > width:
+        raise ValueError(f"{len(names)} columns are named, but the file has {width}")
+    for i, name in enumerate(names):
+        column = _parse(i, name)
+        if column is None and name not in _SKIP:
+            raise ValueError(f"unknown column {name!r}; use x, y, z, t, yaw, id, or _ to skip one")
+        if column and column.unit is None and header:
+            stated = re.findall(r"[°º]|[^\W_]+", header[i].casefold())[1:]
+            if brackets := _BRACKETS.search(header[i]):
+                names[i] += brackets[0]
+            elif stated and stated[-1] in UNITS.get(column.role, ()):
+                names[i] += f"[{stated[-1]}]"
+    return from_names(names)

@@ -1,0 +1,82 @@
+"""The Crazyflie's CSV of polynomial pieces."""
+
+import warnings
+
+import numpy as np
+
+from dptraj._trajectory import Trajectory
+from dptraj.io._arrays import as_curve, expand, hosted, on_host, yaw_on_host
+from dptraj.io._table import parse_numbers, parse_table
+
+MAX_PIECES = 31  # 4,096 bytes of memory, at 132 bytes a piece.
+_SIZE = 8
+COLUMNS = ["duration"] + [f"{axis}^{k}" for axis in ("x", "y", "z", "yaw") for k in range(_SIZE)]
+
+
+def _names(cells: list[str]) -> list[str]:
+    return [cell.lower().replace(" ", "") for cell in cells]
+
+
+def parse_crazyflie(text: str) -> tuple[Trajectory, Trajectory]:
+    table = parse_table(text, lambda cells: len(set(_names(cells)) & set(COLUMNS)) >= 2)
+    if table.width < _SIZE or (table.header is None and table.width != len(COLUMNS)):
+        raise ValueError(
+            f"row {table.rows[0]}: {table.width} columns, where a Crazyflie trajectory has "
+            f"{len(COLUMNS)}. If these are waypoints, solve or plan them first"
+        )
+    names = COLUMNS if table.header is None else _names(table.header)
+    names = [name.removesuffix("[s]").removesuffix("(s)") for name in names]
+    for name in COLUMNS:
+        if names.count(name) != 1:
+            raise ValueError(
+                f"row {table.header_row}: a Crazyflie trajectory has one column {name}; "
+                f"found {names.count(name)}"
+            )
+    if extra := [name for name in names if "^" in name and name not in COLUMNS]:
+        raise ValueError(f"row {table.header_row}: a Crazyflie trajectory has no column {extra[0]}")
+    rows, cells = table.cells([names.index(name) for name in COLUMNS])
+    durations, *rest = parse_numbers(rows, dict(zip(COLUMNS, cells, strict=True)), []).values()
+    if (durations <= 0).any():
+        index = np.argmax(durations <= 0)
+        raise ValueError(f"row {rows[index]}: duration must be positive; got {durations[index]:g}")
+    coefficients = np.reshape(rest, (4, _SIZE, -1)).T
+    return hosted(coefficients[..., :3], durations), hosted(coefficients[..., 3:], durations)
+
+
+def crazyflie_rows(trajectory: Trajectory, yaw: Trajectory | None) -> np.ndarray:
+    """One row of `COLUMNS` for each piece, and at least two."""
+    position, durations = on_host(trajectory)
+    heading = yaw_on_host(yaw, durations)
+    if position.shape[2] not in (2, 3):
+        raise ValueError(f"a Crazyflie flies in 2 or 3 dimensions; got {position.shape[2]}")
+    coefficients = np.zeros((len(durations), _SIZE, 4))
+    for first, channel in ((0, position), (3, heading)):
+        if channel[:, _SIZE:].any():
+            raise ValueError(
+                f"a Crazyflie takes polynomials up to degree {_SIZE - 1}; got degree "
+                f"{channel.shape[1] - 1}. Minimise snap or a lower derivative"
+            )
+        coefficients[:, : channel.shape[1], first : first + channel.shape[2]] = channel[:, :_SIZE]
+    if len(durations) == 1:  # Crazyswarm's loader fails on a single row.
+        curve = as_curve(coefficients, durations)
+        durations = np.repeat(durations / 2, 2)
+        coefficients = expand(curve, np.array([0, durations[0]]))
+    _warn_of_the_vehicle(coefficients, durations, flat=position.shape[2] == 2)
+    return np.column_stack([durations, coefficients.transpose(0, 2, 1).reshape(len(durations), -1)])
+
+
+def _warn_of_the_vehicle(coefficients: np.ndarray, durations: np.ndarray, flat: bool) -> None:
+    powers = durations[:, None, None] ** np.arange(_SIZE)[None, :, None]
+    with np.errstate(over="ignore"):
+        lost = abs(coefficients - coefficients.astype(np.float32))
+    rounding = (lost * powers).sum(axis=1)[:, :3].max()
+    concerns = {
+        f"{len(durations)} pieces do not fit in a Crazyflie, which holds {MAX_PIECES}; use "
+        f"--max-pieces {MAX_PIECES} (dptraj.io.fit in Python)": len(durations) > MAX_PIECES,
+        "the route is 2-D, so z is 0 throughout: start it relative to a hover": flat,
+        f"the Crazyflie's float32 moves this route by up to {rounding:.2g} m; "
+        "bring it nearer to the origin": rounding > 1e-3,
+    }
+    for message, applies in concerns.items():
+        if applies:
+            warnings.warn(message, stacklevel=4)

@@ -1,0 +1,94 @@
+"""The one place where files are decoded, and the one where they are written."""
+
+import codecs
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+FilePath = str | os.PathLike[str]
+
+MAX_INPUT_BYTES = 256 * 2**20
+MAX_TRAJECTORY_BYTES = 2**30
+
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LOOKALIKES = {
+    "\r\n": "\n",
+    "\r": "\n",
+    "\N{MINUS SIGN}": "-",
+    "\N{NO-BREAK SPACE}": " ",
+    "\N{ZERO WIDTH NO-BREAK SPACE}": "",
+}
+
+
+@contextmanager
+def blaming(path: FilePath) -> Iterator[None]:
+    """Put the file's name in front of any ValueError."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(path)}: {error}") from None
+
+
+def read_text(path: FilePath, limit: int = MAX_INPUT_BYTES) -> str:
+    """The text of a file in any common encoding, with plain line ends."""
+    with open(path, "rb") as file:
+        # A pipe has no size, so the read is bounded as well.
+        if os.fstat(file.fileno()).st_size > limit or len(data := file.read(limit + 1)) > limit:
+            raise ValueError(f"the file is over the limit of {limit // 2**20} MiB")
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError("this is a spreadsheet or an archive; save it as CSV")
+    text = _decode(data)
+    if "\0" in text:
+        raise ValueError("this is not a text file")
+    for lookalike, plain in _LOOKALIKES.items():
+        text = text.replace(lookalike, plain)
+    if not text or text.isspace():
+        raise ValueError("the file is empty")
+    return text
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
+    if encoding is None and max(even, odd) > len(data[:400]) / 4:
+        encoding = "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise ValueError(f"the file is cut short, or is not {encoding} text") from None
+        # Digits, separators and the degree sign are the same in code pages 1250 to 1258.
+        return data.decode("cp1252", errors="replace")
+
+
+@contextmanager
+def atomic(path: FilePath) -> Iterator[BinaryIO]:
+    """A file that takes the place of ``path`` only once it is whole."""
+    if os.path.exists(path) and not os.path.isfile(path):  # A pipe or a device: never replace it.
+        with open(path, "wb") as file:
+            yield file
+        return
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".dptraj-{secrets.token_hex(6)}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
