@@ -1,0 +1,62 @@
+"""The terms of the paper's cost, without validation. `dptraj.costs` is their public face."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from dptraj._corridor.corridor import Corridor, beyond, overlap_faces
+from dptraj._integrals import safe_norm
+from dptraj._limits import Limits
+from dptraj._polynomial import energy_matrix
+
+TIME_WEIGHT, LIMIT_WEIGHT = 32.0, 128.0  # The paper's rho_t, and rho_v = rho_a.
+BARRIER_WEIGHT = 0.1  # The paper gives no kappa.
+
+
+def slacks(inner: jax.Array, corridor: Corridor) -> jax.Array:
+    """(M - 1, 2F): the room behind each face of a waypoint's two polytopes; inf for padding."""
+    return corridor.tolerance - beyond(*overlap_faces(corridor), inner)
+
+
+def barriers(inner: jax.Array, corridor: Corridor, reach: Any = None) -> jax.Array:
+    """(M - 1,): each inner waypoint's share of J_F, for kappa = 1. Infinite outside."""
+    slack = slacks(inner, corridor)
+    unit = 1 if reach is None else reach
+    idle = (slack <= 0) | (slack >= (jnp.inf if reach is None else reach))
+    ratio = jnp.where(idle, unit, slack) / unit
+    terms = -jnp.log(ratio) * (1 if reach is None else (1 - ratio) ** 2)
+    return terms.sum(axis=-1) + jnp.where((slack <= 0).any(axis=-1), jnp.inf, 0)
+
+
+def penalties(
+    waypoints: jax.Array, durations: jax.Array, speed: Any, acceleration: Any
+) -> tuple[jax.Array, jax.Array]:
+    """Two of (M - 1,): g of the squared finite differences, less the squared limits."""
+    legs = jnp.diff(waypoints, axis=0)
+    spans = (durations[1:] + durations[:-1])[:, None]
+
+    def over(vectors: jax.Array, limit: Any) -> jax.Array:
+        squares = jnp.sum(vectors**2, axis=-1)
+        return 0 * squares if limit is None else jnp.maximum(squares - limit**2, 0) ** 3
+
+    return (
+        over((legs[1:] + legs[:-1]) / spans, speed),
+        over(jnp.diff(legs / durations[:, None], axis=0) / (spans / 2), acceleration),
+    )
+
+
+def guess_durations(
+    waypoints: jax.Array, limits: Limits, order: int, time_weight: Any
+) -> jax.Array:
+    """Somewhat less than the best time for each leg from rest to rest, within the limits."""
+    lengths = safe_norm(jnp.diff(waypoints, axis=0))
+    usual = lengths.sum() / jnp.maximum(jnp.count_nonzero(lengths), 1)
+    lengths = jnp.maximum(lengths, jnp.where(usual > 0, 0.2 * usual, 1))
+    stiffness = (2 * order - 1) * float(energy_matrix(order)[0, 0])
+    durations = 0.5 * (stiffness * lengths**2 / time_weight) ** (0.5 / order)
+    if limits.speed is not None:
+        durations = jnp.maximum(durations, lengths / limits.speed)
+    if limits.acceleration is not None:
+        durations = jnp.maximum(durations, jnp.sqrt(lengths / limits.acceleration))
+    return durations

@@ -1,0 +1,71 @@
+"""L-BFGS with a strong Wolfe line search, as one compiled loop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dptraj._plan.result import Status
+
+TOLERANCE = 1e-4
+MEMORY = 16
+LINE_SEARCH_STEPS = 60  # optax's 20 are too few to back away from a tight barrier.
+_WINDOW = 8  # One short step beside a barrier is not convergence.
+_RUNNING = -1
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Minimum:
+    """Where a descent ended: the variables, their cost, the steps taken, and a `Status` code."""
+
+    variables: Any
+    cost: jax.Array
+    iterations: jax.Array
+    code: jax.Array
+
+
+def descend(
+    cost: Callable[[jax.Array], jax.Array], start: jax.Array, max_steps: Any, tolerance: Any
+) -> Minimum:
+    """Minimise over a vector, until eight steps lower the cost by less than that share of it."""
+    import optax  # It is slow to import, and only this method needs it.
+
+    memory = optax.scale_by_lbfgs(MEMORY)
+    search = optax.scale_by_zoom_linesearch(
+        LINE_SEARCH_STEPS, approx_dec_rtol=None, initial_guess_strategy="one"
+    )
+    cost = jax.jit(cost)  # So that it is traced once.
+
+    def verdict(steps: jax.Array, *cases: tuple[jax.Array, Status]) -> jax.Array:
+        code = jnp.where(steps >= max_steps, Status.STEP_LIMIT.value, _RUNNING)
+        for holds, status in reversed(cases):
+            code = jnp.where(holds, status.value, code)
+        return code.astype(np.int32)
+
+    def step(state: tuple) -> tuple:
+        now, gradient, history, remembered, searched = state
+        direction, remembered = memory.update(gradient, remembered, now.variables)
+        move, searched = search.update(
+            -direction, searched, now.variables, value=now.cost, grad=gradient, value_fn=cost
+        )
+        moved = searched.value < now.cost
+        value = jnp.where(moved, searched.value, now.cost)
+        small = tolerance * abs(value)
+        # A failed search is a stall, unless there was next to nothing to gain.
+        gain = jnp.where(moved, history[0] - value, abs(jnp.sum(gradient * direction)))
+        steps = now.iterations + 1
+        code = verdict(steps, (gain <= small, Status.OK), (~moved, Status.STALLED))
+        now = Minimum(jnp.where(moved, now.variables + move, now.variables), value, steps, code)
+        return now, searched.grad, jnp.append(history[1:], value), remembered, searched
+
+    value, gradient = jax.value_and_grad(cost)(start)
+    steps = jnp.zeros((), np.int32)
+    code = verdict(steps, (~jnp.isfinite(value), Status.INVALID_INPUT))
+    history = jnp.full(_WINDOW, jnp.inf, value.dtype).at[-1].set(value)
+    first = Minimum(start, value, steps, code)
+    state = (first, gradient, history, memory.init(start), search.init(start))
+    return jax.lax.while_loop(lambda state: state[0].code == _RUNNING, step, state)[0]
