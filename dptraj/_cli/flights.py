@@ -46,7 +46,7 @@ def through_waypoints(route: Waypoints, options: Namespace) -> Outcome:
         chosen, curve = thinning.thin(route, options.max_pieces, build)
     else:
         curve = build(route)
-    outcome = Outcome(curve.trajectory, waypoints=route.positions, notes=notes)
+    outcome = Outcome(curve.trajectory, waypoints=route.positions, notes=[*notes, *curve.notes])
     if not _accept(outcome, curve.plans):
         return outcome
     if route.yaw is None:

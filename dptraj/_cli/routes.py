@@ -20,6 +20,8 @@ from dptraj.io._waypoints import Waypoints
 MAX_PLANNED_LEGS = 10_000
 _PIECES_PER_LEG = 3
 _PAUSE = 0.5  # Seconds at a repeated waypoint that has no time.
+_DENSE_COUNT, _DENSE_STEP = 33, 0.25  # Samples, not waypoints: this many, this few seconds apart.
+_GENTLE_START = 1.0  # The first leg's length over its time squared, in m/s^2.
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Curve:
     trajectory: Trajectory
     knots: np.ndarray
     plans: tuple[planners.Plan, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 def select(route: Waypoints, index: np.ndarray) -> Waypoints:
@@ -86,8 +89,34 @@ def solve_route(route: Waypoints, options: Namespace) -> Curve:
     points = Waypoints(route.positions[:-1] if options.loop else route.positions)
     order = options.minimize or 4
     pins = points.pins(order, periodic=options.loop)
-    trajectory = solve(points.positions, durations, order, pins=pins, periodic=options.loop)
-    return Curve(trajectory, np.arange(len(route.positions)))
+    ends: dict[str, Any] = {}
+    notes = []
+    for name, end in (("start", 0), ("end", -1)):
+        motion = None if options.loop or order == 1 else _sampled_motion(route, end)
+        if motion is not None:
+            ends[f"{name}_derivatives"] = motion[: order - 1]
+            speed = np.linalg.norm(motion[0])
+            notes.append(f"the samples {name} in motion, and so does the flight: {speed:.3g} m/s")
+    trajectory = solve(points.positions, durations, order, pins=pins, periodic=options.loop, **ends)
+    return Curve(trajectory, np.arange(len(route.positions)), notes=tuple(notes))
+
+
+def _sampled_motion(route: Waypoints, end: int) -> np.ndarray | None:
+    """Velocity, acceleration and jerk at an end of dense samples, if it cannot be at rest.
+
+    Stopping within one short sample would take an acceleration that no vehicle has.
+    """
+    if route.times is None or len(route.times) < _DENSE_COUNT:
+        return None
+    inward = slice(None, None, -1 if end else 1)
+    times = route.times[inward] - route.times[end]
+    offsets = route.positions[inward] - route.positions[end]
+    step = abs(times[1])
+    if step > _DENSE_STEP or np.linalg.norm(offsets[1]) <= _GENTLE_START * step**2:
+        return None
+    count = max(np.searchsorted(abs(times), 2 * _DENSE_STEP), 6)
+    quartic = np.polynomial.polynomial.polyfit(times[:count], offsets[:count], 4)
+    return quartic[1:4] * np.array([[1], [2], [6]])
 
 
 def planner_settings(options: Namespace) -> dict[str, Any]:

@@ -70,7 +70,10 @@ def _warn_of_the_vehicle(coefficients: np.ndarray, durations: np.ndarray, flat: 
     with np.errstate(over="ignore"):
         lost = abs(coefficients - coefficients.astype(np.float32))
     rounding = (lost * powers).sum(axis=1)[:, :3].max()
+    speed = np.linalg.norm(coefficients[0, 1, :3])
     concerns = {
+        f"the flight starts at {speed:.2g} m/s, so a vehicle that starts it from a hover "
+        "will lag at first": speed > 0.05,
         f"{len(durations)} pieces do not fit in a Crazyflie, which holds {MAX_PIECES}; use "
         f"--max-pieces {MAX_PIECES} (dptraj.io.fit in Python)": len(durations) > MAX_PIECES,
         "the route is 2-D, so z is 0 throughout: start it relative to a hover": flat,

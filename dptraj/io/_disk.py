@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterator
@@ -21,6 +22,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# In UTF-8 and in code pages 932, 936, 949 and 950.
+_DEGREE_SIGNS = re.compile(b"\xc2\xb0|\x81\x8b|\xa1\xe3|\xa1\xc6|\xa2\x58")
 _LOOKALIKES = {
     "\r\n": "\n",
     "\r": "\n",
@@ -67,8 +70,8 @@ def _decode(data: bytes) -> str:
     except UnicodeDecodeError:
         if encoding:
             raise ValueError(f"the file is cut short, or is not {encoding} text") from None
-        # Digits, separators and the degree sign are the same in code pages 1250 to 1258.
-        return data.decode("cp1252", errors="replace")
+        # Every Windows code page has the same digits and separators; only this sign matters too.
+        return _DEGREE_SIGNS.sub(b"\xb0", data).decode("cp1252", errors="replace")
 
 
 @contextmanager

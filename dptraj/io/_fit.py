@@ -117,12 +117,14 @@ def _choose_knots(trajectory: Trajectory, yaw: Trajectory | None, count: int) ->
         channels.append(as_curve(METRES_PER_RADIAN * on_host(_unwrapped(yaw))[0], durations))
 
     def errors(knots: np.ndarray) -> np.ndarray:
+        """The integrated squared error of each piece. The greatest error would chase noise."""
         ends = curve.x[knots]
         times = _nodes(ends)
         misses = [
             curve_on(_least_squares(c, knots, held), ends)(times) - c(times) for c in channels
         ]
-        return np.linalg.norm(np.concatenate(misses, axis=-1), axis=-1).max(axis=1)
+        squares = np.square(np.concatenate(misses, axis=-1)).sum(axis=-1)
+        return squares @ polynomial.gauss_rule(_NODES)[1] * np.diff(ends)
 
     def split(knots: np.ndarray, error: np.ndarray, wanted: int) -> np.ndarray:
         divisible = np.flatnonzero(np.diff(knots) > 1)
@@ -142,7 +144,7 @@ def _choose_knots(trajectory: Trajectory, yaw: Trajectory | None, count: int) ->
             break
         tried.add(easiest)
         trial = np.setdiff1d(split(knots, error, 1), [easiest])
-        if (trial_error := errors(trial)).max() < error.max():
+        if (trial_error := errors(trial)).sum() < error.sum():
             knots, error, tried = trial, trial_error, set(held)
     return knots
 

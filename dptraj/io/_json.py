@@ -132,6 +132,8 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _require_version(version: Any) -> None:
+    if isinstance(version, str):
+        raise ValueError(f"version must be a number; got {json.dumps(version)}")
     if version != VERSION:
         raise ValueError(f"the file has version {version!r}, and this dptraj reads {VERSION}")
 

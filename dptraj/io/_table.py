@@ -12,6 +12,7 @@ _PREAMBLE = 200  # The separator and the header are found within this many lines
 _SEPARATORS = "\t;, "
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\d*[.,]\d+)(e[+-]?\d+)?", re.I)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_TOTAL = re.compile(r"((grand )?totals?|sum|summe|mean|average):?", re.I)
 # A spreadsheet error such as #N/A is a bad cell, not a comment.
 _HASH = r"#(?!N/A|NV\b|[A-Z/0]+[!?])"
 _COMMENT = re.compile(rf'\s*"?({_HASH}|//|%|```|sep=)[#%\s]*(\w+:\s)?')
@@ -70,6 +71,8 @@ def parse_table(text: str, is_header: Callable[[list[str]], bool]) -> Table:
     head = lines[:_PREAMBLE]
     separator = max(_SEPARATORS, key=lambda s: _fitness(head, s, is_header))
     top = [_split(line, separator) for line in head]
+    if lines and any(_TOTAL.fullmatch(cell) for cell in _split(lines[-1], separator)):
+        raise ValueError(f"row {rows[-1]}: this looks like a row of totals; remove it")
     named = next((i for i, cells in enumerate(top) if is_header(cells)), None)
     start = next((i for i in range(named or 0, len(top)) if _holds_data(top[i], top[-1])), None)
     if named is not None:
@@ -218,6 +221,7 @@ def _with_units(
         return None
     units = [cell.strip("[]()-") for cell in below] + [""] * len(header)
     merged = [
-        f"{name} [{unit}]" if unit else name for name, unit in zip(header, units, strict=False)
+        f"{name} [{unit}]" if unit and name[-1:] not in "])" else name
+        for name, unit in zip(header, units, strict=False)
     ]
     return merged if is_header(merged) else None

@@ -91,6 +91,8 @@ def parse_waypoints(
         raise ValueError(f"a route needs at least two waypoints; found {len(rows)}")
     if table.header is None and option is None and table.width == 4:
         _require_fourth_is_yaw(numbers, notes)
+    if "z" not in columns:
+        notes.append("there is no z, so the route is 2-D")
     return Waypoints(
         np.stack([numbers[axis] * columns[axis].scale for axis in "xyz" if axis in columns], 1),
         _times(numbers["t"], cells["t"], columns["t"], rows, notes) if "t" in columns else None,
