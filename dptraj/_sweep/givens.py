@@ -139,8 +139,10 @@ def link_residual(link: Link, unknowns: list[Entry], residual: list[Entry]) -> l
     Elsewhere the computed one is better: it agrees with the knots to the last digit.
     """
     inverse = 1 / jnp.sqrt(link.weight)
-    tracked = [inverse * entry for entry in residual[: len(link.matrix)][::-1]]
+    tracked = [inverse * entry for entry in residual[::-1]]
     terms = [abs(scale * x) for scale, x in zip(link.scales, unknowns, strict=True)]
     (threshold,) = apply(np.abs(link.matrix).max(0)[None] / _CANCELLATION, terms)
     cancels = reduce(plus, map(abs, tracked)) < threshold
-    return [jnp.where(cancels, *pair) for pair in zip(tracked, link.residual(unknowns), strict=True)]
+    return [
+        jnp.where(cancels, *pair) for pair in zip(tracked, link.residual(unknowns), strict=True)
+    ]

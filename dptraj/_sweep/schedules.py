@@ -24,10 +24,12 @@ def _whole(algebra: Algebra, path: Path, width: int = 0) -> jax.Array:
 
 def _condense(
     algebra: Algebra, path: Path, first: Any, count: int, stop: int | None = None
-) -> tuple[jax.Array, Records]:
+) -> tuple[jax.Array, tuple[Any, Records]]:
     """Reduce ``count`` links to one packed form over [right end, left end]."""
+    head, record = algebra.method.eliminate([path.link(first, True)], 2 * algebra.size, 0)
     sweep = Sweep(algebra, path, first + 1, count - 1, anchored=True, stop=stop)
-    return sweep.forward(algebra.pack_form(path.link(first, True)[0]))
+    form, records = sweep.forward(algebra.pack_form(head))
+    return form, (record, records)
 
 
 def _expand(
@@ -35,16 +37,16 @@ def _expand(
     path: Path,
     first: Any,
     solution: jax.Array,
-    records: Records,
+    saved: tuple[Any, Records],
     stop: int | None = None,
 ) -> jax.Array:
     """Undo `_condense`: the outputs of its links, from the solution at its two ends."""
-    n = algebra.size
+    n, (record, records) = algebra.size, saved
     sweep = Sweep(algebra, path, first + 1, len(records.rows), anchored=True, stop=stop)
     solution, outputs = sweep.backward(solution, records)
     unknowns, residual = algebra.unpack_solution(solution, 2 * n)
-    head = path.emit(first, True, unknowns[:n], unknowns[n:], residual)
-    return jnp.concatenate([head[None], outputs])
+    _, (own,) = algebra.method.substitute(record, unknowns, residual)
+    return jnp.concatenate([path.emit(first, True, unknowns[:n], unknowns[n:], own)[None], outputs])
 
 
 def _closed(algebra: Algebra, path: Path) -> jax.Array:
@@ -128,8 +130,8 @@ def _partition(algebra: Algebra, path: Path, length: int) -> jax.Array:
     ) -> jax.Array:
         return algebra.pack_solution(near + far if flip else far + near, residual)
 
-    def expand(first: jax.Array, solution: jax.Array, records: Records) -> jax.Array:
-        return _expand(algebra, path, first, solution, records, stop)
+    def expand(first: jax.Array, solution: jax.Array, saved: Any) -> jax.Array:
+        return _expand(algebra, path, first, solution, saved, stop)
 
     solutions = _partition(algebra, Path(count, link, knot, path.end, emit), length)
     outputs = jax.vmap(expand)(firsts, solutions, records)

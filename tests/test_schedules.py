@@ -1,0 +1,124 @@
+"""Every order of elimination, on every platform, gives the same answer."""
+
+import logging
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+from oracles import clamped_spline, dense_kkt, error, exact_coefficients, knots, route, sample
+
+import dptraj
+from dptraj._sweep import dispatch
+
+
+@pytest.fixture
+def accelerator_schedule(monkeypatch):
+    """Run on the CPU what an accelerator would run, with segments short enough to recurse."""
+    monkeypatch.setattr(dispatch, "SEGMENT_LINKS", 4)
+    monkeypatch.setattr(
+        dispatch, "_on_one_cpu", lambda job, *x: dispatch._side_by_side(job, True, *x)
+    )
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+@pytest.mark.parametrize(("pieces", "method"), [(37, "cholesky"), (13, "sqrt"), (8, "sqrt")])
+def test_partitioned_solve_and_gradient(pieces, method, request):
+    waypoints, durations = route(0, pieces, 5, 2)
+    start = np.ones((1, 2))
+
+    def loss(q, t):
+        curve = dptraj.solve(
+            q, t, 2 if method == "sqrt" else 3, start_derivatives=start, method=method
+        )
+        return (curve.coefficients**2).sum(), curve.coefficients
+
+    expected = jax.tree.leaves(jax.grad(loss, (0, 1), has_aux=True)(waypoints, durations))
+    request.getfixturevalue("accelerator_schedule")
+    result = jax.tree.leaves(jax.grad(loss, (0, 1), has_aux=True)(waypoints, durations))
+    assert 0 < max(map(error, result, expected)) < 1e-10
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_partitioned_pins_and_loops(accelerator_schedule, periodic):
+    waypoints, durations = route(1, 18, 3, 2)
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(19 - periodic, 1, 2))
+    waypoints, pins = waypoints[: len(values)], dptraj.Pins(values, values > 0.5)
+    result = dptraj.solve(waypoints, durations, 2, pins=pins, periodic=periodic).coefficients
+    assert error(result, dense_kkt(waypoints, durations, 2, values, pins.mask, periodic)) < 1e-10
+
+
+def test_partitioned_float32_accuracy(accelerator_schedule):
+    for seed in range(8):
+        waypoints, durations = (x.astype(np.float32) for x in route(seed, 15, 100))
+        result = dptraj.solve(waypoints, durations).coefficients
+        exact = exact_coefficients(waypoints, durations, 4)
+        assert error(sample(result, durations, 0), sample(exact, durations, 0)) < 1e-4
+
+
+@pytest.mark.parametrize("method", ["cholesky", "sqrt"])
+def test_two_sided_solve_and_gradient(method):
+    waypoints, durations = route(2, dispatch.TWO_CORE_LINKS + 1, 5, 2)
+    start, end = np.random.default_rng(0).normal(size=(2, 2, 2))
+    options = {"minimize": 3, "start_derivatives": start, "end_derivatives": end, "method": method}
+    curve, pull = jax.vjp(partial(dptraj.solve, **options), waypoints, durations)
+    t = knots(durations)[:-1] + durations / 3
+    assert error(curve(t), clamped_spline(waypoints, durations, 3, start, end)(t)) < 1e-9
+    adjoint = pull(jax.grad(dptraj.Trajectory.energy)(curve))
+    closed_form = jax.grad(partial(dptraj.energy, **options), (0, 1))(waypoints, durations)
+    assert max(map(error, adjoint, closed_form)) < 1e-9
+
+
+def test_a_large_batch_matches_its_members_and_falls_back_to_sqrt():
+    rng = np.random.default_rng(0)
+    waypoints, durations = rng.normal(size=(1025, 5, 2)), rng.uniform(1, 2, (1025, 4))
+    solve = jax.jit(jax.vmap(lambda q, t: dptraj.solve(q, t, 3).coefficients))
+    for durations[-1, 1] in (1.0, 1e-8):
+        result = solve(waypoints, durations)
+        for k in (0, 511, 512, 1024):
+            assert error(result[k], exact_coefficients(waypoints[k], durations[k], 3)) < 1e-7
+
+
+def test_results_agree_without_the_cpu_hint(monkeypatch):
+    def run():
+        jax.clear_caches()
+        lowered = jax.jit(lambda q, t: dptraj.solve(q, t, 3, method="cholesky")).lower(*route(0))
+        return lowered.as_text(), lowered.compile()(*route(0)).coefficients
+
+    monkeypatch.setenv("DPTRAJ_CPU_HINT", "0")
+    plain_text, plain = run()
+    monkeypatch.delenv("DPTRAJ_CPU_HINT")
+    hinted_text, hinted = run()
+    assert "xla_cpu_small_call" in hinted_text
+    assert "xla_cpu_small_call" not in plain_text
+    assert error(plain, hinted) < 1e-12
+
+
+def test_a_repeated_call_does_not_compile_again(caplog):
+    def compiles(seed):
+        caplog.clear()
+        with jax.log_compiles(), caplog.at_level(logging.WARNING):
+            dptraj.solve(*route(seed, 11, width=4), 2)(0.5)
+        return sum("Compiling" in record.message for record in caplog.records)
+
+    assert compiles(0) > 0
+    assert compiles(1) == 0
+
+
+@pytest.mark.parametrize("pieces", [8, 2**16])
+def test_solver_and_gradients_lower_for_cuda(pieces):
+    def everything(q, t):
+        def loss(q, t):
+            return dptraj.solve(q, t, 3)(t).sum() + dptraj.energy(q, t, 3)
+
+        return jax.value_and_grad(loss, (0, 1))(q, t)
+
+    shapes = (jax.ShapeDtypeStruct(s, np.float32) for s in ((pieces + 1, 3), (pieces,)))
+    text = jax.export.export(jax.jit(everything), platforms=["cuda"])(*shapes).mlir_module()
+    assert "xla_cpu" not in text
+    assert "custom_call" not in text
+    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general " in line)
+    assert ("tensor<1599x" in text) == (pieces > 8)  # Segments of 41 links, side by side.

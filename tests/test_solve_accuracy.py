@@ -1,0 +1,115 @@
+"""The solver against SciPy and 150-digit arithmetic."""
+
+import chex
+import jax
+import numpy as np
+import pytest
+from oracles import clamped_spline, error, exact_coefficients, knots, route, sample
+
+import dptraj
+
+
+def worst(trajectory, exact, durations, derivatives=(0, 1, 2)):
+    pairs = (
+        [sample(c, durations, k) for c in (trajectory.coefficients, exact)] for k in derivatives
+    )
+    return max(error(*pair) for pair in pairs)
+
+
+def single(*arrays):
+    return [array.astype(np.float32) for array in arrays]
+
+
+@pytest.mark.parametrize(
+    ("s", "pieces", "width"), [(1, 4, 2), (2, 2, 5), (3, 1, 1), (4, 16, 3), (5, 3, 1), (6, 7, 2)]
+)
+def test_every_order_is_scipys_clamped_spline(s, pieces, width):
+    waypoints, durations = route(s, pieces, 2.5, width)
+    start, end = np.random.default_rng(0).normal(size=(2, s - 1, width))
+    trajectory = dptraj.solve(waypoints, durations, s, start_derivatives=start, end_derivatives=end)
+    expected = clamped_spline(waypoints, durations, s, start, end)
+    t = np.linspace(0, durations.sum(), 50)
+    chex.assert_shape(trajectory.coefficients, (pieces, 2 * s, width))
+    for k in range(min(s + 1, 3)):
+        assert error(trajectory(t, k), expected(t, k)) < 1e-9
+    np.testing.assert_array_equal(trajectory.coefficients[:, 0], waypoints[:-1])
+    np.testing.assert_array_equal(trajectory.coefficients[0, 1:s][:1], start[:1])
+
+
+@pytest.mark.parametrize("spread", [10, 50, 100, 1e6])
+def test_float64_default_holds_with_and_without_jit(spread):
+    for seed in range(6):
+        waypoints, durations = route(seed, spread=spread)
+        exact = exact_coefficients(waypoints, durations, 4)
+        for solve in (dptraj.solve, jax.jit(dptraj.solve)):
+            assert worst(solve(waypoints, durations), exact, durations) < 1e-8
+
+
+def test_sqrt_keeps_velocities_and_energy_at_a_spread_of_a_million():
+    for seed in range(12):
+        waypoints, durations = route(seed, spread=1e6)
+        exact = exact_coefficients(waypoints, durations, 4)
+        trajectory = dptraj.solve(waypoints, durations, method="sqrt")
+        assert error(trajectory.coefficients[:, 1], exact[:, 1]) < 1e-9
+        assert worst(trajectory, exact, durations, [4]) < 1e-8
+
+
+@pytest.mark.parametrize(("spread", "bound"), [(100, 1e-4), (1000, 1e-3)])
+@pytest.mark.parametrize("unit", [1, 100])
+def test_float32_default(spread, bound, unit):
+    for seed in range(8):
+        waypoints, durations = route(seed, spread=spread)
+        waypoints, durations = single(waypoints, durations * unit)
+        trajectory = dptraj.solve(waypoints, durations)
+        chex.assert_type([trajectory.coefficients, trajectory(1.0), trajectory.energy()], "float32")
+        exact = exact_coefficients(waypoints, durations, 4)
+        assert worst(trajectory, exact, durations, (0, 1, 2, 4)) < bound
+
+
+def test_float32_holds_on_runs_of_short_pieces():
+    for seed in range(6):
+        waypoints, durations = route(seed)
+        waypoints, durations = single(waypoints, np.where(durations < 0.8, 0.03, 30))
+        exact = exact_coefficients(waypoints, durations, 4)
+        assert worst(dptraj.solve(waypoints, durations), exact, durations) < 1e-3
+
+
+def test_map_coordinates_lose_nothing_in_float64():
+    waypoints, durations = route(0)
+    waypoints = np.round(waypoints * 1024) / 1024
+    near, far = (dptraj.solve(waypoints + origin, durations) for origin in (0, 5e6))
+    np.testing.assert_array_equal(near.coefficients[:, 1:], far.coefficients[:, 1:])
+
+
+def test_energy_is_the_integral_of_squared_snap():
+    waypoints, durations = route(1)
+    spline, (nodes, weights) = (
+        clamped_spline(waypoints, durations, 4),
+        np.polynomial.legendre.leggauss(9),
+    )
+    t = knots(durations)[:-1, None] + durations[:, None] * (nodes + 1) / 2
+    expected = (spline(t, 4) ** 2).sum(-1) @ weights @ durations / 2
+    assert dptraj.energy(waypoints, durations) == pytest.approx(expected, rel=1e-10)
+    assert dptraj.solve(waypoints, durations).energy() == pytest.approx(expected, rel=1e-10)
+
+
+def test_integers_and_lists_follow_the_other_arguments():
+    waypoints, durations = np.rint(route(2)[0]), np.arange(16) % 3 + 1
+    expected = dptraj.solve(waypoints, durations.astype(float)).coefficients
+    for points in (waypoints.astype(int), waypoints.astype(int).tolist()):
+        chex.assert_trees_all_equal(dptraj.solve(points, durations).coefficients, expected)
+    assert dptraj.solve(*single(waypoints), durations.tolist()).coefficients.dtype == np.float32
+
+
+def test_a_million_pieces_stay_exact_by_piece_and_need_no_scratch():
+    waypoints, durations = route(0, 2**20, 4)
+    solve = jax.jit(lambda q, t: dptraj.solve(q, t, method="cholesky")).lower(waypoints, durations)
+    solve = solve.compile()
+    trajectory = solve(waypoints, durations)
+    # Copying the buffer at each step would show here, before it showed as quadratic time.
+    assert solve.memory_analysis().temp_size_in_bytes < 1.3 * trajectory.coefficients.nbytes
+    for first in (2**19 - 100, 2**20 - 200):  # The spline forgets what lies 100 pieces away.
+        window = slice(first, first + 200)
+        expected = clamped_spline(waypoints[first : first + 201], durations[window], 4)
+        middle = knots(durations[window])[100] + 0.25
+        assert error(trajectory.at(first + 100, 0.25), expected(middle)) < 1e-11
