@@ -230,4 +230,6 @@ def build(arguments: Arguments) -> tuple[Spline, jax.Array]:
     valid = validate.nan_unless(ok, jnp.ones_like(shortest))
     unit = valid * jnp.sqrt(shortest) * jnp.sqrt(longest)
     spline = Spline(waypoints, durations, values, pinned, unit, valid, order, arguments.periodic)
+    # Under shard_map, this marks every array as varying if any is, as its cotangent will be.
+    spline = jax.tree.map(lambda x: x + jnp.zeros_like(valid), spline)
     return spline, ok & (longest > shortest * accuracy.CHOLESKY_SPREAD[order])

@@ -120,10 +120,15 @@ def _on_one_cpu(job: Job, *operands: jax.Array) -> jax.Array:
     return jax.lax.cond(delicate.any(), careful, quick, chain)
 
 
-def _lower(context: Any, *values: Any, job: Job, cpu: bool) -> Any:
+def _is_local(context: Any) -> bool:
+    """Whether one device holds the whole batch. A loop over a sharded batch would gather it."""
+    sharding = context.avals_out[0].sharding
     devices = getattr(context.module_context.axis_context, "num_devices", None)
-    alone = devices == 1 and all(aval.sharding.mesh.empty for aval in context.avals_in)
-    if cpu and (alone or not job.batched):
+    return sharding.mesh.are_all_axes_manual or (devices == 1 and not any(sharding.spec))
+
+
+def _lower(context: Any, *values: Any, job: Job, cpu: bool) -> Any:
+    if cpu and (not job.batched or _is_local(context)):
         function = partial(_on_one_cpu, job)
     else:
         function = partial(_side_by_side, job, not cpu)

@@ -1,0 +1,42 @@
+"""Run benchmark suites and print their tables: python scripts/benchmark.py [SUITE] [options].
+
+With no suite, the solver's. Close other programs first: the figures are ratios of wall time.
+"""
+
+import argparse
+import importlib
+import os
+import platform
+import sys
+
+SUITES = ("solver", "planner", "lbfgs", "paper")
+
+# Without these, glibc returns large blocks to the system, and the time of every contender swings
+# several-fold with the state of the heap. They are read only when a process starts.
+ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": "33554432", "MALLOC_TRIM_THRESHOLD_": "1000000000"}
+
+
+def main() -> None:
+    if not ALLOCATOR.items() <= os.environ.items():
+        os.execve(sys.executable, [sys.executable, *sys.argv], os.environ | ALLOCATOR)
+
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    parser = argparse.ArgumentParser(description=__doc__)
+    commands = parser.add_subparsers(required=True)
+    for name in SUITES:
+        suite = importlib.import_module(f"benchmarks.{name}")
+        command = commands.add_parser(name, help=(suite.__doc__ or "").splitlines()[0])
+        command.set_defaults(run=suite.run)
+        suite.add_arguments(command)
+    arguments = parser.parse_args(sys.argv[1:] or ["solver"])
+    print(
+        f"Python {platform.python_version()}, JAX {jax.__version__}, "
+        f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores ({platform.machine()})"
+    )
+    arguments.run(arguments)
+
+
+if __name__ == "__main__":
+    main()
