@@ -4,7 +4,7 @@ from dptraj._check import Peak, Report, check
 from dptraj._corridor import Corridor, random_corridor
 from dptraj._limits import Limits, allocate_durations
 from dptraj._piece import to_coefficients, to_end_derivatives
-from dptraj._plan import Plan, Status
+from dptraj._plan import Plan, Status, plan_corridor, plan_waypoints
 from dptraj._solve import Pins, energy, solve
 from dptraj._trajectory import Trajectory
 
@@ -22,6 +22,8 @@ __all__ = [
     "allocate_durations",
     "check",
     "energy",
+    "plan_corridor",
+    "plan_waypoints",
     "random_corridor",
     "solve",
     "to_coefficients",
