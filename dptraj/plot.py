@@ -40,7 +40,7 @@ def path(
 ) -> Any:
     """Draw the path, coloured by speed, and return the axes.
 
-    A 3-D path on 2-D axes is seen from above. An unbounded polytope is cut off near the path.
+    A 3-D path on 2-D axes is seen from above. A vast or unbounded polytope is cut off near it.
     """
     _, (position, velocity) = _sample(trajectory, (0, 1))
     width = position.shape[1]
@@ -164,9 +164,11 @@ def _frame(ax: Any, points: np.ndarray) -> None:
 
 def _draw_corridor(ax: Any, corridor: Corridor, near: np.ndarray, shown: int) -> list[np.ndarray]:
     """Draw the polytopes, and return their corners."""
-    polygons = []
+    polygons, size = [], max(np.ptp(near, axis=0).max(), 1.0)
     for normals, offsets in corridor.halfspaces():
-        corners = _corners(normals, offsets, near)
+        corners = _corners(normals, offsets, near, 4 * size)
+        if corners is not None and np.ptp(corners, axis=0).max() > 4 * size:
+            corners = _corners(normals, offsets, near, size / 2)
         if corners is None:
             continue
         if shown == 2:
@@ -181,10 +183,11 @@ def _draw_corridor(ax: Any, corridor: Corridor, near: np.ndarray, shown: int) ->
     return polygons
 
 
-def _corners(normals: np.ndarray, offsets: np.ndarray, near: np.ndarray) -> np.ndarray | None:
+def _corners(
+    normals: np.ndarray, offsets: np.ndarray, near: np.ndarray, margin: float
+) -> np.ndarray | None:
     """The corners of a polytope within a box round the path; None if it has no volume there."""
     width = normals.shape[1]
-    margin = max(np.ptp(near, axis=0).max(), 1.0) / 2
     normals = np.concatenate([normals, np.eye(width), -np.eye(width)])
     offsets = np.concatenate([offsets, near.max(axis=0) + margin, margin - near.min(axis=0)])
     room = np.column_stack([normals, np.ones(len(normals))])

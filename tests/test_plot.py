@@ -1,0 +1,34 @@
+"""What the plots show."""
+
+import numpy as np
+import pytest
+from flights import peak, random_flight, spline_flight
+from matplotlib.figure import Figure
+
+from dptraj import Limits, plot
+from dptraj._corridor import Corridor
+
+
+@pytest.mark.parametrize("width", [2, 3])
+def test_the_overview_shows_speed_and_limits(tmp_path, width):
+    flight = random_flight(0, width=width)
+    room = Corridor.from_boxes(np.full(width, -4), np.full(width, 4))
+    figure = plot.overview(flight, Limits(speed=2, acceleration=3), room, figure=Figure())
+    figure.savefig(tmp_path / "overview.png")
+    path, _, *panels = figure.axes
+    walls, line = path.collections
+    assert (path.name == "3d") == (width == 3)
+    assert len(walls.get_paths()) == (6 if width == 3 else 1)
+    np.testing.assert_allclose(line.get_array().max(), peak(flight, 1), rtol=1e-2)
+    for derivative, (panel, limit) in enumerate(zip(panels, (2, 3), strict=True), 1):
+        curve, bound = (line.get_ydata() for line in panel.lines)
+        np.testing.assert_allclose(curve.max(), peak(flight, derivative), rtol=1e-2)
+        assert list(bound) == [limit, limit]
+
+
+def test_a_hover_in_a_half_space_seen_from_above():
+    hover = spline_flight(np.ones((2, 3)), [1.0])
+    wall = Corridor.from_halfspaces([([[1, 0, 0]], [1.2])])
+    ax = plot.path(hover, wall, ax=Figure().add_subplot())
+    corners = ax.collections[0].get_paths()[0].vertices
+    np.testing.assert_allclose([corners.min(axis=0), corners.max(axis=0)], [[0.5, 0.5], [1.2, 1.5]])
