@@ -105,8 +105,9 @@ class Corridor:
 def beyond(normals: Any, offsets: Any, points: Any) -> Any:
     """How far points (..., D) lie beyond faces (..., F, D), as (..., F). Padding gives -inf."""
     xp = jnp if any(isinstance(x, jax.Array) for x in (normals, offsets, points)) else np
-    distance = (normals * points[..., None, :]).sum(axis=-1) - offsets
-    return xp.where((normals != 0).any(axis=-1), distance, -np.inf)
+    axes = range(normals.shape[-1])  # Spelt out, since a reduction over so short an axis is slow.
+    distance = sum(normals[..., d] * points[..., d, None] for d in axes) - offsets
+    return xp.where(sum(abs(normals[..., d]) for d in axes) == 0, -np.inf, distance)
 
 
 def overlap_faces(corridor: Corridor) -> tuple[Any, Any]:

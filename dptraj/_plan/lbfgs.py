@@ -25,6 +25,7 @@ _MAX_STEPS, _MAX_ROUNDS, _MAX_STRETCHES = 20_000, 16, 8
 _SHORTEST = 1e-3  # Seconds. A piece that is not needed would otherwise shrink for ever.
 # A piece that would have to be slowed by more than this is split; less is left to the stretch.
 _HURRY = 1.04
+_HASTE_GROWTH = 3.0
 # The rounds end once one gains less than this share, unless a piece is still far too fast.
 _PROGRESS, _FAR_TOO_FAST = 0.005, 1.15
 # Rough curvatures of the cost: in a waypoint, as a share of that of a piece with fixed ends; and in
@@ -100,7 +101,7 @@ class Problem:
         return (
             (self._spline(energy, route) - spare)
             + jnp.sum(kappa * jnp.where(route.used[1:], barriers, 0))
-            + self.time_weight * jnp.sum(route.durations * route.used)
+            + self.time_weight * jnp.sum(route.haste * route.durations * route.used)
             + jnp.sum(rho * sum(terms.penalties(waypoints, route.durations, speed, acceleration)))
         )
 
@@ -122,7 +123,7 @@ class Problem:
         values, vectors = jnp.linalg.eigh(curvature)
         rulers = vectors / jnp.sqrt(abs(values) + stiffness[:, None])[:, None]
         rulers = jnp.concatenate([jnp.zeros((1, width, width), rulers.dtype), rulers])
-        timing = _TIMING * self.time_weight * route.durations
+        timing = _TIMING * self.time_weight * route.haste * route.durations
         return jnp.where(route.used[:, None, None], rulers, 0), route.used / jnp.sqrt(timing)
 
     def minimise(self, route: Route, max_steps: Any, tolerance: float = TOLERANCE) -> Minimum:
@@ -169,6 +170,19 @@ class Problem:
             return jax.tree.map(lambda column, x: column.at[index].set(x), found, fault)
 
         return jax.lax.fori_loop(0, route.count, one, _no_faults(route))
+
+    def tighten(self, route: Route, faults: _Faults) -> Route:
+        """Mend two faults that splitting alone does not.
+
+        The penalties see only averages over pieces, so they must aim lower where those mislead.
+        And beside a moving end, a curve swings out as far as it has time to.
+        """
+        caution = route.caution / jnp.minimum(faults.overshoot, _HURRY) ** np.array([[0.5, 1]])
+        index = jnp.arange(len(route.durations))
+        swings = (index == 0) & self.start_derivatives.any()
+        swings |= (index == route.count - 1) & self.end_derivatives.any()
+        haste = route.haste * jnp.where(swings & faults.outside, _HASTE_GROWTH, 1)
+        return route._replace(caution=caution, haste=haste)
 
 
 def _no_faults(route: Route) -> _Faults:
@@ -279,9 +293,7 @@ def plan_lbfgs(
         level = latest.cost > (1 - _PROGRESS) * best.cost
         done = feasible & (~hurried.any() | (level & (faults.slowdown.max() < _FAR_TOO_FAST)))
         done |= (steps >= max_steps) | (found.code == Status.INVALID_INPUT.value)
-        # The penalties see only averages over pieces, so they must aim lower where those mislead.
-        caution = route.caution / jnp.minimum(faults.overshoot, _HURRY) ** np.array([[0.5, 1]])
-        route = split(route._replace(caution=caution), goal, faults.outside, hurried)
+        route = split(problem.tighten(route, faults), goal, faults.outside, hurried)
         best = _choose(latest.cost <= best.cost, latest, best)
         return rounds + 1, done, steps, found.code, route, best
 

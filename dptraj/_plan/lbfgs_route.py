@@ -28,6 +28,7 @@ class Route(NamedTuple):
     barrier: jax.Array  # The factor on kappa.
     penalty: jax.Array  # The factor on rho_v and rho_a.
     caution: jax.Array  # (N, 2): the factors on the speed and acceleration limits.
+    haste: jax.Array  # The factor on rho_t.
 
     @property
     def used(self) -> jax.Array:
@@ -51,7 +52,7 @@ def first_route(waypoints: jax.Array, durations: jax.Array, count: Any, capacity
     cuts = jnp.zeros((capacity, 2, waypoints.shape[1] + 1), durations.dtype)
     count, caution = jnp.asarray(count, np.int32), jnp.stack([ones, ones], axis=1)
     return Route(
-        count, waypoints[index], durations[index], jnp.asarray(index), cuts, ones, ones, caution
+        count, waypoints[index], durations[index], jnp.asarray(index), cuts, ones, ones, caution, ones
     )
 
 
@@ -93,4 +94,5 @@ def split(route: Route, goal: jax.Array, outside: jax.Array, hurried: jax.Array)
         (route.barrier * jnp.where(outside, _BARRIER_GROWTH, 1))[parent],
         (route.penalty * jnp.where(hurried, _PENALTY_GROWTH, 1))[parent],
         route.caution[parent],
+        route.haste[parent],
     )
