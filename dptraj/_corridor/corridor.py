@@ -110,7 +110,7 @@ def beyond(normals: Any, offsets: Any, points: Any) -> Any:
     return xp.where(sum(abs(normals[..., d]) for d in axes) == 0, -np.inf, distance)
 
 
-def overlap_faces(corridor: Corridor) -> tuple[Any, Any]:
+def _overlap_faces(corridor: Corridor) -> tuple[Any, Any]:
     """The faces of each polytope and the next: (P - 1, 2F, D) and (P - 1, 2F)."""
     normals, offsets = (_joined([x[:-1], x[1:]], 1) for x in (corridor.normals, corridor.offsets))
     return normals, offsets
@@ -121,7 +121,7 @@ def overlap_points(corridor: Corridor) -> tuple[jax.Array, jax.Array]:
 
     A depth below ``-tolerance / 2`` is a gap. No gradient passes.
     """
-    return deepest_points(*overlap_faces(corridor))
+    return deepest_points(*_overlap_faces(corridor))
 
 
 def validate_corridor(corridor: Corridor, dimensions: int | None = None) -> None:
@@ -255,7 +255,7 @@ def _depths(normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
 def _require_connected(corridor: Corridor) -> None:
     _require_finite(corridor.normals, corridor.offsets)
     least = -corridor.tolerance / 2
-    overlaps = _depths(*overlap_faces(corridor)) if len(corridor) > 1 else np.zeros(0)
+    overlaps = _depths(*_overlap_faces(corridor)) if len(corridor) > 1 else np.zeros(0)
     if len(overlaps) and (overlaps >= least).all():
         return
     empty = ~(_depths(corridor.normals, corridor.offsets) >= least)

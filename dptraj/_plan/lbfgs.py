@@ -11,7 +11,7 @@ import numpy as np
 
 from dptraj import _validate as validate
 from dptraj._check import examine
-from dptraj._corridor.corridor import Corridor, overlap_faces, overlap_points
+from dptraj._corridor.corridor import Corridor, overlap_points
 from dptraj._limits import Limits
 from dptraj._plan import lbfgs_cost as terms
 from dptraj._plan.lbfgs_descent import TOLERANCE, Minimum, descend
@@ -117,7 +117,8 @@ class Problem:
             _STIFFNESS * float(energy_matrix(self.order)[0, 0]) / spans ** (2 * self.order - 1)
         )
         stiffness += self.time_weight * spans / (chords[1:] + chords[:-1] + 1e-4)
-        rows = overlap_faces(cells)[0] / terms.slacks(route.starts[1:], cells)[..., None]
+        faces = terms.sides(route.starts[1:], cells)
+        rows = jnp.concatenate([normals / slack[..., None] for normals, slack in faces], axis=1)
         curvature = jnp.einsum("nfi,nfj->nij", rows, rows, precision="highest")
         curvature *= self._weights(route)[0][:, None, None]
         values, vectors = jnp.linalg.eigh(curvature)

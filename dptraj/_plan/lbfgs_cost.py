@@ -1,11 +1,12 @@
 """The terms of the paper's cost, without validation. `dptraj.costs` is their public face."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from dptraj._corridor.corridor import Corridor, beyond, overlap_faces
+from dptraj._corridor.corridor import Corridor, beyond
 from dptraj._integrals import safe_norm
 from dptraj._limits import Limits
 from dptraj._polynomial import energy_matrix
@@ -14,19 +15,26 @@ TIME_WEIGHT, LIMIT_WEIGHT = 32.0, 128.0  # The paper's rho_t, and rho_v = rho_a.
 BARRIER_WEIGHT = 0.1  # The paper gives no kappa.
 
 
-def slacks(inner: jax.Array, corridor: Corridor) -> jax.Array:
-    """(M - 1, 2F): the room behind each face of a waypoint's two polytopes; inf for padding."""
-    return corridor.tolerance - beyond(*overlap_faces(corridor), inner)
+def sides(inner: jax.Array, corridor: Corridor) -> Iterator[tuple[jax.Array, jax.Array]]:
+    """For the polytopes before the inner waypoints, then those after: normals and slacks.
+
+    The slacks (M - 1, F) include the tolerance, and are infinite for padding.
+    """
+    for side in (slice(-1), slice(1, None)):
+        normals = corridor.normals[side]
+        yield normals, corridor.tolerance - beyond(normals, corridor.offsets[side], inner)
 
 
 def barriers(inner: jax.Array, corridor: Corridor, reach: Any = None) -> jax.Array:
     """(M - 1,): each inner waypoint's share of J_F, for kappa = 1. Infinite outside."""
-    slack = slacks(inner, corridor)
+    total = jnp.zeros(len(inner), inner.dtype)
     unit = 1 if reach is None else reach
-    idle = (slack <= 0) | (slack >= (jnp.inf if reach is None else reach))
-    ratio = jnp.where(idle, unit, slack) / unit
-    terms = -jnp.log(ratio) * (1 if reach is None else (1 - ratio) ** 2)
-    return terms.sum(axis=-1) + jnp.where((slack <= 0).any(axis=-1), jnp.inf, 0)
+    for _, slack in sides(inner, corridor):
+        idle = (slack <= 0) | (slack >= (jnp.inf if reach is None else reach))
+        ratio = jnp.where(idle, unit, slack) / unit
+        terms = -jnp.log(ratio) * (1 if reach is None else (1 - ratio) ** 2)
+        total += terms.sum(axis=-1) + jnp.where((slack <= 0).any(axis=-1), jnp.inf, 0)
+    return total
 
 
 def penalties(

@@ -52,7 +52,15 @@ def first_route(waypoints: jax.Array, durations: jax.Array, count: Any, capacity
     cuts = jnp.zeros((capacity, 2, waypoints.shape[1] + 1), durations.dtype)
     count, caution = jnp.asarray(count, np.int32), jnp.stack([ones, ones], axis=1)
     return Route(
-        count, waypoints[index], durations[index], jnp.asarray(index), cuts, ones, ones, caution, ones
+        count,
+        waypoints[index],
+        durations[index],
+        jnp.asarray(index),
+        cuts,
+        ones,
+        ones,
+        caution,
+        ones,
     )
 
 

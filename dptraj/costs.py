@@ -1,0 +1,233 @@
+"""The paper's cost for a route through a corridor, as differentiable functions.
+
+    J_Sigma(q, T) = energy(q, T) + J_F(q) + J_D(q, T)
+
+`total` is the sum, `barrier` is J_F, and `aggressiveness` is J_D. These see the waypoints only, so
+a trajectory that minimises them may still leave the corridor or break a limit: `check` it.
+A bad value raises a ValueError, or gives NaN if it is traced.
+
+>>> from dptraj import Corridor, Limits
+>>> corridor = Corridor.from_boxes([[0, 0], [3, 0]], [[4, 1], [4, 5]])
+>>> problem = (corridor, [0.5, 0.5], [3.5, 4.5], Limits(speed=4.0, acceleration=5.0))
+>>> inner, log_durations = first_guess(*problem)
+>>> inner.shape, log_durations.shape
+((1, 2), (2,))
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from dptraj import _validate as validate
+from dptraj._corridor.corridor import Corridor, overlap_points, validate_corridor, validate_route
+from dptraj._limits import Limits, validate_limits
+from dptraj._plan import lbfgs_cost as terms
+from dptraj._plan.lbfgs_descent import TOLERANCE, Minimum, descend, descend_with_jaxopt
+from dptraj._solve import energy
+
+__all__ = ["Minimum", "aggressiveness", "barrier", "energy", "first_guess", "minimize", "total"]
+
+_SOLVERS = {"optax": descend, "jaxopt": descend_with_jaxopt}
+
+
+def _parse(name: str, value: Any, dtype: Any, shapes: list, require: Callable[..., Any]) -> Any:
+    """An array of one of the shapes; NaN if it is traced and bad."""
+    array = validate.as_array(name, value)
+    if array.shape not in shapes:
+        choices = " or ".join(map(str, shapes))
+        raise ValueError(f"{name} must have shape {choices}; got {array.shape}")
+    return validate.nan_unless(require(name, array), jnp.asarray(array, dtype))
+
+
+def _weight(name: str, value: Any, dtype: Any, count: int) -> jax.Array:
+    def require(name: str, array: Any) -> validate.Flag:
+        return validate.require(name, array, lambda x: (x >= 0) & (x < jnp.inf), "finite and >= 0")
+
+    return _parse(name, value, dtype, [(), (count,)], require)
+
+
+def _points(waypoints: ArrayLike, dtype: Any) -> jax.Array:
+    array = validate.as_waypoints(waypoints)
+    return _parse("waypoints", array, dtype, [array.shape], validate.require_finite)
+
+
+def _ends(corridor: Corridor, start: ArrayLike, goal: ArrayLike, dtype: Any) -> list[jax.Array]:
+    return [
+        _parse(name, point, dtype, [(corridor.dimensions,)], validate.require_finite)[None]
+        for name, point in (("start", start), ("goal", goal))
+    ]
+
+
+def barrier(
+    waypoints: ArrayLike,
+    corridor: Corridor,
+    *,
+    weight: ArrayLike = terms.BARRIER_WEIGHT,
+    reach: ArrayLike | None = None,
+) -> jax.Array:
+    """J_F = -kappa sum ln(d), over the distance d of each inner waypoint from each of its faces.
+
+    Waypoint i is held in polytopes i - 1 and i. The corridor's tolerance is added to d. Outside,
+    the value is infinite and its gradient means nothing.
+
+    Args:
+        waypoints: (P + 1, D), both ends included.
+        corridor: P polytopes.
+        weight: kappa; a scalar, or one for each inner waypoint.
+        reach: use the C2 clamped barrier, -(1 - d / reach)^2 ln(d / reach), which is zero farther
+            than this from a face.
+    """
+    dtype = validate.float_dtype(waypoints)
+    points = _points(waypoints, dtype)
+    validate_corridor(corridor, points.shape[1])
+    if len(points) != len(corridor) + 1:
+        raise ValueError(
+            f"waypoints must hold {len(corridor) + 1} points for {len(corridor)} polytopes, both "
+            f"ends included; got {len(points)}"
+        )
+    if reach is not None:
+        reach = _parse("reach", reach, dtype, [()], validate.require_positive)
+    faces = jax.tree.map(lambda x: jnp.asarray(x, dtype), corridor)
+    kappa = _weight("weight", weight, dtype, len(points) - 2)
+    return jnp.sum(kappa * terms.barriers(points[1:-1], faces, reach))
+
+
+def aggressiveness(
+    waypoints: ArrayLike,
+    durations: ArrayLike,
+    limits: Limits,
+    *,
+    time_weight: ArrayLike = terms.TIME_WEIGHT,
+    speed_weight: ArrayLike = terms.LIMIT_WEIGHT,
+    acceleration_weight: ArrayLike = terms.LIMIT_WEIGHT,
+) -> jax.Array:
+    """J_D = rho_t sum T + rho_v sum g(|v|^2 - v_max^2) + rho_a sum g(|a|^2 - a_max^2).
+
+    Here g(x) = max(x, 0)^3, and v and a are finite differences at the inner waypoints.
+
+    Args:
+        waypoints: (M + 1, D), both ends included.
+        durations: (M,).
+        limits: only the speed and the acceleration count. One that is None has no term.
+        time_weight: rho_t; a scalar, or one for each piece.
+        speed_weight, acceleration_weight: rho_v and rho_a; scalars, or one for each inner waypoint.
+
+    >>> float(aggressiveness([[0], [2], [4]], [1.0, 1.0], Limits(speed=1.0)))  # 32 * 2 + 128 * 3^3
+    3520.0
+    """
+    dtype = validate.float_dtype(waypoints, durations)
+    points = validate.nan_unless(validate_limits(limits), _points(waypoints, dtype))
+    count = len(points) - 1
+    times = _parse("durations", durations, dtype, [(count,)], validate.require_positive)
+    bounds = (
+        x if x is None else jnp.asarray(x, dtype) for x in (limits.speed, limits.acceleration)
+    )
+    fast, sharp = terms.penalties(points, times, *bounds)
+    return (
+        jnp.sum(_weight("time_weight", time_weight, dtype, count) * times)
+        + jnp.sum(_weight("speed_weight", speed_weight, dtype, count - 1) * fast)
+        + jnp.sum(_weight("acceleration_weight", acceleration_weight, dtype, count - 1) * sharp)
+    )
+
+
+def total(
+    variables: tuple[ArrayLike, ArrayLike],
+    corridor: Corridor,
+    start: ArrayLike,
+    goal: ArrayLike,
+    limits: Limits,
+    *,
+    minimize: str | int = "jerk",
+    start_derivatives: ArrayLike | None = None,
+    end_derivatives: ArrayLike | None = None,
+    barrier_weight: ArrayLike = terms.BARRIER_WEIGHT,
+    reach: ArrayLike | None = None,
+    time_weight: ArrayLike = terms.TIME_WEIGHT,
+    speed_weight: ArrayLike = terms.LIMIT_WEIGHT,
+    acceleration_weight: ArrayLike = terms.LIMIT_WEIGHT,
+) -> jax.Array:
+    """J_Sigma, as a function of the inner waypoints (P - 1, D) and the log durations (P,).
+
+    Any real log duration gives a positive duration. The other arguments are those of `energy`,
+    `barrier` and `aggressiveness`.
+    """
+    validate_corridor(corridor)
+    if not isinstance(variables, tuple | list) or len(variables) != 2:
+        raise ValueError("variables must be a pair (inner waypoints, log durations)")
+    dtype, count, finite = validate.float_dtype(*variables), len(corridor), validate.require_finite
+    shape = (count - 1, corridor.dimensions)
+    inner = _parse("the inner waypoints", variables[0], dtype, [shape], finite)
+    durations = jnp.exp(_parse("the log durations", variables[1], dtype, [(count,)], finite))
+    first, last = _ends(corridor, start, goal, dtype)
+    waypoints = jnp.concatenate([first, inner, last])
+    smoothness = energy(
+        waypoints,
+        durations,
+        minimize,
+        start_derivatives=start_derivatives,
+        end_derivatives=end_derivatives,
+    )
+    pace = aggressiveness(
+        waypoints,
+        durations,
+        limits,
+        time_weight=time_weight,
+        speed_weight=speed_weight,
+        acceleration_weight=acceleration_weight,
+    )
+    return smoothness + barrier(waypoints, corridor, weight=barrier_weight, reach=reach) + pace
+
+
+def first_guess(
+    corridor: Corridor,
+    start: ArrayLike,
+    goal: ArrayLike,
+    limits: Limits,
+    *,
+    minimize: str | int = "jerk",
+    time_weight: ArrayLike = terms.TIME_WEIGHT,
+) -> tuple[jax.Array, jax.Array]:
+    """Variables at which `total` is finite: the deepest point of each overlap, log durations."""
+    ok = validate_route(corridor, start, goal) & validate_limits(limits)
+    dtype = validate.float_dtype(start, goal)
+    weight = _parse("time_weight", time_weight, dtype, [()], validate.require_positive)
+    points, depths = overlap_points(corridor)
+    inner = validate.nan_unless(ok & jnp.all(depths > -corridor.tolerance), points.astype(dtype))
+    first, last = _ends(corridor, start, goal, dtype)
+    waypoints = jnp.concatenate([validate.nan_unless(ok, first), inner, last])
+    durations = terms.guess_durations(waypoints, limits, validate.parse_order(minimize), weight)
+    return inner, jnp.log(durations).astype(dtype)
+
+
+def minimize(
+    cost: Callable[[Any], jax.Array],
+    variables: Any,
+    *,
+    solver: str = "optax",
+    tolerance: float = TOLERANCE,
+    max_steps: int = 2000,
+) -> Minimum:
+    """Minimise a cost over a pytree, by L-BFGS with a strong Wolfe line search, in one loop.
+
+    Args:
+        cost: a scalar function of the variables. If it is not finite at the start, the result's
+            code is ``Status.INVALID_INPUT``.
+        variables: where to start.
+        solver: "optax" stops when eight steps lower the cost by less than ``tolerance`` times the
+            cost. "jaxopt", an optional extra, stops when the gradient's norm is under it.
+    """
+    if solver not in _SOLVERS:
+        raise ValueError(f"solver must be one of {tuple(_SOLVERS)}; got {solver!r}")
+    if not validate.is_integer(max_steps) or max_steps < 1:
+        raise ValueError(f"max_steps must be an int, 1 or more; got {max_steps!r}")
+    validate.require_positive("tolerance", validate.as_array("tolerance", tolerance))
+    vector, restore = ravel_pytree(variables)
+    if vector.dtype.kind != "f" or not vector.size:
+        raise ValueError(f"variables must hold floats; got {vector.size} of {vector.dtype}")
+    found = _SOLVERS[solver](lambda x: cost(restore(x)), vector, max_steps, tolerance)
+    return replace(found, variables=restore(found.variables))
