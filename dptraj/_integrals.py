@@ -51,5 +51,5 @@ def piece_lengths(coefficients: jax.Array, durations: jax.Array) -> jax.Array:
         cut = jax.lax.stop_gradient(jax.lax.fori_loop(0, _BISECTIONS, bisect, (low, high))[0])
         return total + integral(low, cut) + integral(cut, high), None
 
-    edges = (np.arange(_CELLS)[:, None] + np.arange(2)) / _CELLS
-    return jax.lax.scan(add_cell, jnp.zeros_like(durations), edges.astype(durations.dtype))[0]
+    edges = jnp.asarray((np.arange(_CELLS)[:, None] + np.arange(2)) / _CELLS, durations.dtype)
+    return jax.lax.scan(add_cell, jnp.zeros_like(durations), edges)[0]

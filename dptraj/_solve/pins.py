@@ -62,7 +62,8 @@ class Pins:
     def free(self, waypoint: int, *derivatives: str, axis: int | None = None) -> "Pins":
         """Let the solver choose the named derivatives at a waypoint, or all of them."""
         pins = self
-        for row in [self._row(name) for name in derivatives] or [slice(None)]:
+        rows: list[Any] = [self._row(name) for name in derivatives]
+        for row in rows or [slice(None)]:
             pins = pins._set(waypoint, row, axis, 0, False)
         return pins
 

@@ -21,7 +21,7 @@ from dptraj._sweep.entries import Entry, apply, dot, filled, minus, pack, rows, 
 
 def _powers(base: jax.Array, highest: int) -> list[Entry]:
     """base^0 .. base^highest, each at the end of a short chain of products."""
-    powers = [1.0, base]
+    powers: list[Entry] = [1.0, base]
     for k in range(2, highest + 1):
         powers.append(powers[k // 2] * powers[k - k // 2])
     return powers[: highest + 1]

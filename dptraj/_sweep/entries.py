@@ -70,7 +70,7 @@ def unpack(packed: jax.Array, like: Any) -> Any:
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([0, *(prod(leaf.shape) for leaf in leaves)]).tolist()
     parts = zip(leaves, ends, ends[1:], strict=False)
-    return structure.unflatten([packed[a:b].reshape(leaf.shape) for leaf, a, b in parts])
+    return jax.tree.unflatten(structure, [packed[a:b].reshape(leaf.shape) for leaf, a, b in parts])
 
 
 def filled(entry: Entry, like: jax.Array) -> jax.Array:

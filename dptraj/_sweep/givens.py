@@ -102,7 +102,7 @@ def eliminate(parts: Sequence[Part], size: int, count: int) -> tuple[Form, Recor
             rotations.append(_annihilate(rows[pivot], row, k))
 
     residual = [None if i in pivots else minus(None, row[size]) for i, row in enumerate(rows)]
-    triangle = [[None] * (size + 1) if i is None else rows[i] for i in pivots]
+    triangle: list[list[Entry]] = [[None] * (size + 1) if i is None else rows[i] for i in pivots]
     record = []
     for k, row in enumerate(triangle[:count]):
         inverse = 1 / row[k]

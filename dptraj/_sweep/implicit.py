@@ -63,7 +63,7 @@ class _Tabulated:
 
 
 def _knot_arrays(chain: Chain) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Where unknowns are pinned, their values or else guesses, and the forces: each (knots, size, lanes)."""
+    """The pins, their values or else guesses, and the forces: each (knots, size, lanes)."""
 
     def tabulate(knot: Knot) -> jax.Array:
         fields = [entries or [None] * chain.size for entries in knot]

@@ -99,9 +99,9 @@ def two_sided(chain: Chain, method: Method, width: int) -> jax.Array:
 
         return one_kernel(run)(chain, solution, records)
 
-    forms, records = zip(inward(False), inward(True), strict=True)
-    solutions = one_kernel(joint)(chain, list(forms))
-    return jnp.concatenate(list(map(outward, (False, True), solutions, records)))
+    halves = [inward(False), inward(True)]
+    solutions = one_kernel(joint)(chain, [form for form, _ in halves])
+    return jnp.concatenate([outward(bool(k), solutions[k], halves[k][1]) for k in (0, 1)])
 
 
 def partitioned(chain: Chain, method: Method, length: int) -> jax.Array:

@@ -186,7 +186,7 @@ class Sweep:
     def backward(
         self, solution: jax.Array, records: "Records", width: int = 0
     ) -> tuple[jax.Array, jax.Array]:
-        """Substitute from the far end's packed solution. Returns the near end's, and the outputs."""
+        """Substitute from the far end's packed solution, to the near end's and the outputs."""
         layout = records.layout[1].unflatten(records.layout[0])
 
         def step(carry: jax.Array, row: jax.Array, record: jax.Array) -> tuple[Any, jax.Array]:

@@ -132,7 +132,12 @@ def sampling() -> None:
     table(header, rows())
 
 
-SECTIONS = {"wheel": against_wheel, "gradients": gradients, "scaling": scaling, "sampling": sampling}
+SECTIONS = {
+    "wheel": against_wheel,
+    "gradients": gradients,
+    "scaling": scaling,
+    "sampling": sampling,
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
