@@ -1,5 +1,6 @@
 """The command line."""
 
+import gc
 import os
 import sys
 import warnings
@@ -16,11 +17,20 @@ BAD_INPUT, INTERRUPTED = 2, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit code. Given ``argv``, it leaves JAX's settings alone."""
-    arguments = sys.argv[1:] if argv is None else list(argv)
+    """Run a command, and return its exit code. Given ``argv``, it changes no global setting."""
+    if argv is not None:
+        return _run(list(argv), own_process=False)
+    # Tracing makes millions of objects and little garbage: collecting it only costs time.
+    gc.disable()
+    code = _run(sys.argv[1:], own_process=True)
+    gc.freeze()
+    return code
+
+
+def _run(arguments: list[str], own_process: bool) -> int:
     try:
         options = parse_options(arguments)
-        if argv is None and not options.no_cache:
+        if own_process and not options.no_cache:
             _keep_compiled_programs()
         with jax.enable_x64(True), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("ignore")

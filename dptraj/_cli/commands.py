@@ -29,7 +29,7 @@ def run(options: Namespace, progress: Progress) -> Outcome:
     if command != "plot":
         progress.stage = "checking"
         _judge(outcome, options)
-    drawable = np.isfinite(outcome.trajectory.coefficients).all()
+    drawable = np.isfinite(np.asarray(outcome.trajectory.coefficients)).all()
     if options.plot and drawable:
         progress.stage = "drawing"
         _draw(outcome, options)
@@ -97,7 +97,7 @@ def _judge(outcome: Outcome, options: Namespace) -> None:
     """Check the flight as it will be written."""
     if options.command == "plan" and options.total_time is None and not outcome.code:
         flights.slow_down(outcome, options)
-    report = flights.examine(outcome, options) if outcome.report is None else outcome.report
+    report = flights.examine(outcome, options)
     if options.command in ("solve", "plan"):
         outcome.facts["energy"] = float(outcome.trajectory.energy())
     if report.ok or outcome.code:

@@ -95,6 +95,7 @@ def _accept(outcome: Outcome, plans: tuple[planners.Plan, ...]) -> bool:
         worst = max(plans, key=lambda plan: (not plan.ok, int(plan.code)))
         outcome.facts["status"] = planners.Status(int(worst.code)).name.lower()
         outcome.facts["iterations"] = sum(int(plan.iterations) for plan in plans)
+        outcome.report = worst.report if len(plans) == 1 else None
         if not worst.ok:
             outcome.failure = worst.message
         elif worst.status != planners.Status.OK:
@@ -114,7 +115,7 @@ def fit(outcome: Outcome, max_pieces: int) -> None:
     if before <= max_pieces:
         return
     fitted = fitting.fit(outcome.trajectory, max_pieces, outcome.yaw)
-    outcome.trajectory, outcome.yaw = fitted.trajectory, fitted.yaw
+    outcome.trajectory, outcome.yaw, outcome.report = fitted.trajectory, fitted.yaw, None
     outcome.facts["deviation"] = fitted.deviation
     if fitted.yaw is not None:
         outcome.facts["yaw_deviation"] = fitted.yaw_deviation
@@ -122,6 +123,10 @@ def fit(outcome: Outcome, max_pieces: int) -> None:
 
 
 def examine(outcome: Outcome, options: Namespace) -> Report:
+    """Check the flight, unless the planner's report already covers all of it."""
+    known = outcome.report
+    if known is not None and (outcome.yaw is None or "yaw_rate" in known.names):
+        return known
     outcome.report = check(outcome.trajectory, options.limits, outcome.corridor, yaw=outcome.yaw)
     return outcome.report
 
@@ -139,7 +144,7 @@ def slow_down(outcome: Outcome, options: Namespace) -> None:
             for p in broken
         )
         total *= factor
-        trial.trajectory = trial.trajectory.scale_time(factor)
+        trial.trajectory, trial.report = trial.trajectory.scale_time(factor), None
         trial.yaw = None if trial.yaw is None else trial.yaw.scale_time(factor)
         broken = examine(trial, options).violations
     if total > 1 and not broken:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from dptraj._cli.routes import Curve, hovers, select
 from dptraj.io._arrays import as_curve, on_host
@@ -63,7 +63,7 @@ def passes(
     times = np.empty(len(index))
     for k, (low, high) in enumerate(pairwise(np.searchsorted(leg, np.arange(len(chosen))))):
         grid = np.linspace(bounds[k], bounds[k + 1], 257)
-        times[low:high] = grid[KDTree(path(grid)).query(points[low:high])[1]]
+        times[low:high] = grid[scipy.spatial.KDTree(path(grid)).query(points[low:high])[1]]
     times = np.where(chosen[leg] == index, bounds[leg], times)
     times = np.where(chosen[leg + 1] == index, bounds[leg + 1], times)
     distances = np.linalg.norm(path(times) - points, axis=1)

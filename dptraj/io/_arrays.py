@@ -1,12 +1,18 @@
 """Trajectories on the host: in NumPy, and as SciPy's `PPoly`."""
 
+from __future__ import annotations
+
 from math import factorial
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.interpolate import PPoly
+import scipy  # Its submodules load on first use, which most commands never come to.
 
 from dptraj import _validate as validate
 from dptraj._trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from scipy.interpolate import PPoly
 
 
 def on_host(trajectory: Trajectory, name: str = "trajectory") -> tuple[np.ndarray, np.ndarray]:
@@ -51,7 +57,7 @@ def hosted(
 
 def curve_on(coefficients: np.ndarray, times: np.ndarray) -> PPoly:
     """Pieces between the given knot times, for evaluation that compiles nothing."""
-    return PPoly(coefficients[:, ::-1].transpose(1, 0, 2).copy(), times)
+    return scipy.interpolate.PPoly(coefficients[:, ::-1].transpose(1, 0, 2).copy(), times)
 
 
 def as_curve(coefficients: np.ndarray, durations: np.ndarray) -> PPoly:
@@ -75,7 +81,7 @@ def from_ppoly(ppoly: PPoly) -> Trajectory:
 
     Intervals of no length, which ``PPoly.from_spline`` leaves at the ends, are dropped.
     """
-    if not isinstance(ppoly, PPoly):
+    if not isinstance(ppoly, scipy.interpolate.PPoly):
         raise ValueError(
             f"ppoly must be a scipy.interpolate.PPoly; got {type(ppoly).__name__}. "
             "See PPoly.from_spline and PPoly.from_bernstein_basis"

@@ -1,18 +1,22 @@
 """Fitting a trajectory with fewer pieces, for a vehicle with little memory."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import comb
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
-from scipy.interpolate import PPoly
-from scipy.sparse.linalg import spsolve
+import scipy
 
 from dptraj import _polynomial as polynomial
 from dptraj import _validate as validate
 from dptraj._trajectory import Trajectory
 from dptraj.io._arrays import as_curve, curve_on, expand, hosted, on_host, yaw_on_host
+
+if TYPE_CHECKING:
+    from scipy.interpolate import PPoly
 
 METRES_PER_RADIAN = 0.1  # What an error in yaw counts for when knots are chosen.
 _NODES = 48  # Of the least-squares quadrature, in each new piece.
@@ -173,7 +177,7 @@ def _least_squares(curve: PPoly, knots: np.ndarray, held: np.ndarray) -> np.ndar
     blocks = scale * (weighted @ basis)[None] * stretch[:, None]
     index = s * np.arange(len(durations))[:, None] + np.arange(2 * s)[None]
     rows, columns = np.broadcast_arrays(index[:, :, None], index[:, None])
-    gram = sparse.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())))
+    gram = scipy.sparse.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())))
     load = np.zeros((s * len(knots), width))
     np.add.at(load, index, scale * (weighted @ (curve(_nodes(times)) - origin)))
 
@@ -182,10 +186,10 @@ def _least_squares(curve: PPoly, knots: np.ndarray, held: np.ndarray) -> np.ndar
     states = states.reshape(-1, width)
     free = np.flatnonzero(np.repeat(~np.isin(knots, held), s))
     if len(free):
-        balance = sparse.diags_array(gram.diagonal()[free] ** -0.5)
+        balance = scipy.sparse.diags_array(gram.diagonal()[free] ** -0.5)
         system = (balance @ gram[free][:, free] @ balance).tocsc()
         residual = balance @ (load - gram @ states)[free]
-        states[free] += balance @ spsolve(system, residual).reshape(-1, width)
+        states[free] += balance @ scipy.sparse.linalg.spsolve(system, residual).reshape(-1, width)
     ends = states[index] * stretch[..., None]
     starts = ends[:, 0].copy()
     ends[:, [0, s]] -= starts[:, None]
