@@ -209,6 +209,13 @@ def test_one_piece_crosses_many_boxes_and_finds_a_thin_wall(x64):
     assert peak.time == pytest.approx((5 - 2e-6) / 7, rel=1e-9)
 
 
+def test_rounding_does_not_pile_up_over_many_seams_in_float32():
+    lower = np.array([[k, -1.0, -1] for k in range(200)])
+    corridor = Corridor.from_boxes(lower, lower + np.array([[1, 2, 2]]))
+    with jax.enable_x64(False):
+        assert jax.jit(check)(snap_piece(199.0, 10.0), None, corridor).max_excursion == 0
+
+
 def test_traced_bad_limits_and_corridors_fail_alone():
     def verdict(speed, top):
         box = Corridor.from_boxes(-jnp.ones(3), jnp.full(3, top))

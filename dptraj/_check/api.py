@@ -151,8 +151,8 @@ def examine(
     path = _Path(trajectory, count)
     groups = [*path.extremes(limits), path.jumps(list(_JUMPS))]
     if corridor is not None:
-        faces = (jnp.asarray(x, dtype) for x in (corridor.normals, corridor.offsets))
-        found = measures.excursion(path.curve(0), *faces, path.count)
+        normals, offsets = (jnp.asarray(x, dtype) for x in (corridor.normals, corridor.offsets))
+        found = measures.excursion(path.curve(0), normals, offsets, path.count)
         groups.append((["corridor"], jax.tree.map(lambda x: x[None], found)))
         bounds["corridor"] = corridor.tolerance
     names, columns = path.locate(groups)

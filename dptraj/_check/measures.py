@@ -86,7 +86,7 @@ def summits(curves: jax.Array, signs: jax.Array, count: jax.Array, measure: Meas
         return climb(curves, count, probe)
 
     def each(curves: jax.Array, signs: jax.Array, count: jax.Array) -> Summit:
-        return jax.lax.map(lambda pair: one(*pair, count), (curves, signs))
+        return jax.lax.map(lambda pair: one(pair[0], pair[1], count), (curves, signs))
 
     found = one_kernel(each)(jax.lax.stop_gradient(curves), signs, count)
     live = measure.at(evaluate(jax.vmap(take)(curves, found.piece), found.fraction))

@@ -76,7 +76,7 @@ def climb(
         curve = take(curves, piece.astype(np.int32))
         found = probe(curve[0], _control_points(curve, start, length), best.value, memo)
         settled = found.bound <= jnp.maximum(best.value, found.value) + found.noise
-        spent = (length <= 2.0**-digits) | (steps >= patience) | ~jnp.isfinite(found.bound)
+        spent = (steps >= patience) | ~jnp.isfinite(found.bound)
         value = jnp.where(spent & ~settled, found.bound, found.value)
         better = ~(value <= best.value) & ~jnp.isnan(best.value)
         here = (value, piece, start + found.end * length)
@@ -85,7 +85,7 @@ def climb(
         # The next stretch is as long as the lowest binary digit of its start.
         ticks = ((start + length) * 2.0**digits).astype(whole)
         onward = (ticks & -ticks).astype(dtype) * 2.0**-digits
-        passed = settled | spent
+        passed = settled | spent | (length <= 2.0**-digits)  # The last is one instant.
         finished = passed & (start + length == 1)
         return pack(
             (

@@ -165,7 +165,7 @@ def validate_route(corridor: Corridor, start: ArrayLike, goal: ArrayLike) -> val
                 f"{corridor.dimensions} dimensions; got {point.shape}"
             )
         ok &= validate.require_finite(name, point)
-        place = validate.concrete(point)
+        place: Any = validate.concrete(point)
         place = point if place is None else place
         outside = beyond(faces.normals[index], faces.offsets[index], place).max()
         if validate.is_traced(outside):

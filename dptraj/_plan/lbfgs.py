@@ -64,8 +64,8 @@ class Problem:
         """`solve` or `energy`. Pins at the goal and beyond cut the spare pieces off."""
         knots = jnp.arange(len(route.durations) + 1)[:, None, None]
         values = jnp.where(knots == 0, self.start_derivatives[None], 0)
-        values = jnp.where(knots == route.count, self.end_derivatives[None], values)
-        mask = jnp.broadcast_to((knots == 0) | (knots >= route.count), values.shape)
+        values = jnp.where(knots == route.pieces, self.end_derivatives[None], values)
+        mask = jnp.broadcast_to((knots == 0) | (knots >= route.pieces), values.shape)
         durations = jnp.where(route.used, route.durations, 1)
         waypoints = route.waypoints(self.goal)
         return function(waypoints, durations, self.order, pins=Pins(values, mask), method="sqrt")
@@ -96,7 +96,7 @@ class Problem:
         # The first spare piece comes to rest in one second, and that energy is not the route's.
         braking = energy_matrix(self.order)[1 : self.order, 1 : self.order]
         products = jnp.sum(self.end_derivatives[:, None] * self.end_derivatives[None], axis=-1)
-        spare = (route.count < len(route.durations)) * jnp.sum(braking * products)
+        spare = (route.pieces < len(route.durations)) * jnp.sum(braking * products)
         barriers = terms.barriers(waypoints[1:-1], cells)
         return (
             (self._spline(energy, route) - spare)
@@ -170,7 +170,7 @@ class Problem:
             )
             return jax.tree.map(lambda column, x: column.at[index].set(x), found, fault)
 
-        return jax.lax.fori_loop(0, route.count, one, _no_faults(route))
+        return jax.lax.fori_loop(0, route.pieces, one, _no_faults(route))
 
     def tighten(self, route: Route, faults: _Faults) -> Route:
         """Mend two faults that splitting alone does not.
@@ -181,7 +181,7 @@ class Problem:
         caution = route.caution / jnp.minimum(faults.overshoot, _HURRY) ** np.array([[0.5, 1]])
         index = jnp.arange(len(route.durations))
         swings = (index == 0) & self.start_derivatives.any()
-        swings |= (index == route.count - 1) & self.end_derivatives.any()
+        swings |= (index == route.pieces - 1) & self.end_derivatives.any()
         haste = route.haste * jnp.where(swings & faults.outside, _HASTE_GROWTH, 1)
         return route._replace(caution=caution, haste=haste)
 
@@ -193,7 +193,7 @@ def _no_faults(route: Route) -> _Faults:
 
 class _Attempt(NamedTuple):
     trajectory: Trajectory
-    count: jax.Array
+    pieces: jax.Array
     cost: jax.Array  # Infinite unless it is feasible.
 
 
@@ -210,7 +210,7 @@ def _stretch(problem: Problem, route: Route) -> tuple[_Attempt, _Faults]:
         worst, outside = faults.slowdown.max(), faults.outside.any()
         feasible = (worst == 1) & ~outside
         cost = trajectory.energy() + problem.time_weight * trajectory.duration
-        latest = _Attempt(trajectory, route.count, jnp.where(feasible, cost, jnp.inf))
+        latest = _Attempt(trajectory, route.pieces, jnp.where(feasible, cost, jnp.inf))
         return (
             tries + 1,
             factor * worst * (1 + 1e-4 * 2.0**tries),
@@ -232,7 +232,7 @@ def _stretch(problem: Problem, route: Route) -> tuple[_Attempt, _Faults]:
 def _blank(problem: Problem, route: Route) -> _Attempt:
     shape = (len(route.durations), 2 * problem.order, len(problem.goal))
     trajectory = Trajectory(jnp.full(shape, jnp.nan, route.durations.dtype), route.durations)
-    return _Attempt(trajectory, route.count, jnp.full((), jnp.inf, route.durations.dtype))
+    return _Attempt(trajectory, route.pieces, jnp.full((), jnp.inf, route.durations.dtype))
 
 
 def _choose(condition: jax.Array, new: Any, old: Any) -> Any:
@@ -305,10 +305,10 @@ def plan_lbfgs(
     )
     invalid = ~connected | ((code == Status.INVALID_INPUT.value) & (rounds == 1))
     trajectory = jax.tree.map(partial(validate.nan_unless, ~invalid), best.trajectory)
-    report = examine(trajectory, limits, corridor, best.count)
+    report = examine(trajectory, limits, corridor, best.pieces)
     code = jnp.where(code == Status.INVALID_INPUT.value, Status.STALLED.value, code)
     code = jnp.where(~report.ok & (code == Status.OK.value), Status.INFEASIBLE.value, code)
     code = jnp.where(steps >= max_steps, Status.STEP_LIMIT.value, code)
     code = jnp.where(invalid, Status.INVALID_INPUT.value, code).astype(np.int32)
     cost = trajectory.energy() + weight * trajectory.duration
-    return Plan(trajectory, cost, code, steps, (best.count - count).astype(np.int32), report)
+    return Plan(trajectory, cost, code, steps, (best.pieces - count).astype(np.int32), report)

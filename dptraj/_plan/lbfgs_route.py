@@ -18,9 +18,9 @@ _BARRIER_GROWTH, _PENALTY_GROWTH = 2.0, 2.0
 
 
 class Route(NamedTuple):
-    """Each array has one entry for each piece, of which the first ``count`` are in use."""
+    """Each array has one entry for each piece, of which the first ``pieces`` are in use."""
 
-    count: jax.Array
+    pieces: jax.Array
     starts: jax.Array  # (N, D): where the piece begins.
     durations: jax.Array
     polytopes: jax.Array  # The index of the piece's polytope.
@@ -32,7 +32,7 @@ class Route(NamedTuple):
 
     @property
     def used(self) -> jax.Array:
-        return jnp.arange(len(self.durations)) < self.count
+        return jnp.arange(len(self.durations)) < self.pieces
 
     def waypoints(self, goal: jax.Array) -> jax.Array:
         """(N + 1, D). Spare pieces rest at the goal."""
@@ -71,7 +71,7 @@ def split(route: Route, goal: jax.Array, outside: jax.Array, hurried: jax.Array)
     higher weight on what was broken, even when there is no room to split.
     """
     capacity = len(route.durations)
-    spare = capacity - route.count
+    spare = capacity - route.pieces
     chosen = outside & (jnp.cumsum(outside) <= spare)
     chosen |= hurried & ~outside & (jnp.cumsum(hurried & ~outside) <= spare - chosen.sum())
     chords = jnp.diff(route.waypoints(goal), axis=0)
@@ -94,7 +94,7 @@ def split(route: Route, goal: jax.Array, outside: jax.Array, hurried: jax.Array)
         jnp.where(first, ahead[parent], route.cuts[parent, 1]),
     ]
     return Route(
-        route.count + chosen.sum(dtype=np.int32),
+        route.pieces + chosen.sum(dtype=np.int32),
         jnp.where(second, middles[parent], route.starts[parent]),
         (route.durations * jnp.where(chosen, 0.5, 1))[parent],
         route.polytopes[parent],
