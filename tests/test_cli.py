@@ -60,7 +60,7 @@ def test_solve_keeps_times_hovers_and_yaw(capsys):
 
 @pytest.mark.parametrize("rows", [[0, 1, 2, 3], [0, 1, 2, 3, 0]])
 def test_a_loop_is_closed_once(capsys, rows):
-    save(POINTS[rows])
+    save(POINTS[rows] + 1e-15 * np.arange(len(rows))[:, None])
     summary(capsys, "solve in.csv --loop --speed 1 --yaw forward -o out.json")
     trajectory, yaw = io.read_trajectory("out.json")
     closed = POINTS[[0, 1, 2, 3, 0]]

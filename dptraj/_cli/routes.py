@@ -49,7 +49,7 @@ def prepare(route: Waypoints, options: Namespace) -> Waypoints:
     """Close the loop, drop a yaw that is overridden, and make each hover one leg."""
     if options.yaw is not None:
         route = replace(route, yaw=None)
-    if options.loop and (route.positions[0] != route.positions[-1]).any():
+    if options.loop:
         route = _close(route)
     idle = hovers(route)
     if route.yaw is not None:
@@ -58,6 +58,12 @@ def prepare(route: Waypoints, options: Namespace) -> Waypoints:
 
 
 def _close(route: Waypoints) -> Waypoints:
+    points = route.positions
+    size = np.ptp(points, axis=0).max()
+    if not size:
+        raise ValueError("a loop needs at least two different positions")
+    if abs(points[-1] - points[0]).max() <= 1e-6 * size:  # Closed already, but for rounding.
+        return replace(route, positions=np.concatenate([points[:-1], points[:1]]))
     closed = select(route, np.append(np.arange(len(route.positions)), 0))
     if closed.yaw is not None:
         closed = replace(closed, yaw=np.unwrap(closed.yaw))
