@@ -77,7 +77,7 @@ def path(
     ax.figure.colorbar(
         line, ax=ax, label="speed [m/s]", shrink=0.6, pad=0.1 if shown == 3 else 0.03
     )
-    ax.legend(loc="upper left", fontsize="small")
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, fontsize="small", frameon=False)
     return ax
 
 
@@ -150,13 +150,14 @@ def _sample(trajectory: Trajectory, derivatives: tuple[int, ...]) -> tuple[np.nd
 def _frame(ax: Any, points: np.ndarray) -> None:
     """Equal scales, with some depth to an axis along which nothing moves."""
     low, high = points.min(axis=0), points.max(axis=0)
-    sizes = 1.08 * np.maximum(high - low, (high - low).max() / 4 or 1)
+    sizes = 1.08 * np.maximum(high - low, (high - low).max() / 3 or 1)
     for axis, middle, size in zip("xyz", (low + high) / 2, sizes, strict=False):
         ax.set(**{f"{axis}lim": (middle - size / 2, middle + size / 2)})
         ax.set(**{f"{axis}label": f"{axis} [m]"})
         ax.locator_params(axis=axis, nbins=max(round(7 * size / sizes.max()), 3))
     if len(sizes) == 3:
-        ax.set_box_aspect(sizes, zoom=0.95)
+        ax.set_box_aspect(sizes, zoom=0.95 - 0.1 * sizes[2] / sizes.max())
+        ax.xaxis.labelpad = ax.yaxis.labelpad = ax.zaxis.labelpad = 12
         ax.computed_zorder = False
     else:
         ax.set_aspect("equal")

@@ -8,6 +8,7 @@ from dataclasses import fields
 from typing import Any, NoReturn
 
 import dptraj
+from dptraj._check.report import UNITS
 from dptraj._limits import Limits
 from dptraj._validate import ORDER_NAMES
 from dptraj.io._flights import DEFAULT_RATE, FORMATS
@@ -45,17 +46,11 @@ _INPUTS = {
     "solve": ("WAYPOINTS", "a table of x, y and optionally z, t, yaw and id"),
     "plan": ("WAYPOINTS|CORRIDOR", "a table of waypoints, or a corridor in JSON"),
 }
-_LIMITS = {
-    "speed": "m/s",
-    "acceleration": "m/s^2",
-    "jerk": "m/s^3",
-    "horizontal_speed": "m/s",
-    "climb_rate": "m/s",
-    "descent_rate": "m/s",
-    "min_thrust": "per mass, m/s^2; a hover takes 9.81",
-    "max_thrust": "per mass, m/s^2",
-    "tilt": "rad, or as in 30deg",
-    "yaw_rate": "rad/s, or as in 90deg",
+_LIMIT_HINTS = {
+    "min_thrust": ", per mass; a hover takes 9.81",
+    "max_thrust": ", per mass",
+    "tilt": ", or as in 30deg",
+    "yaw_rate": ", or as in 90deg",
     "gravity": "m/s^2 (default: 9.81)",
 }
 # Above these, a number with no unit was probably meant as degrees.
@@ -106,7 +101,8 @@ def _add_options(command: argparse.ArgumentParser, name: str) -> None:
     else:
         add("--corridor", metavar="FILE", help="a corridor, in JSON, to stay within")
     limits = command.add_argument_group("limits")
-    for limit, unit in _LIMITS.items():
+    for limit in (field.name for field in fields(Limits)):
+        unit = UNITS.get(limit, "") + _LIMIT_HINTS.get(limit, "")
         parse = _angle(_ANGLE_CEILINGS[limit], _positive) if limit in _ANGLE_CEILINGS else _positive
         limits.add_argument(f"--{limit.replace('_', '-')}", type=parse, metavar="X", help=unit)
     add("--json", action="store_true", help="print the summary as JSON")
