@@ -132,6 +132,15 @@ def test_float32_under_jit_and_vmap():
             assert report.peaks[name].value[index] == pytest.approx(expected, rel=2e-5)
 
 
+def test_it_runs_in_a_float64_scope_within_a_float32_program():
+    def verdict(trajectory):
+        with jax.enable_x64(True):
+            return check(trajectory, BASIC, Corridor.from_boxes([-1] * 3, [2] * 3)).ok
+
+    with jax.enable_x64(False):
+        assert jax.jit(verdict)(snap_piece(1.0, 5.0))
+
+
 def test_hover_free_fall_and_a_vertical_flip():
     hover = check(curve([[1, 2, 3]]), EVERY_LIMIT)
     assert hover.ok and hover.peaks["min_thrust"].value == pytest.approx(9.81)

@@ -232,9 +232,10 @@ class _Path:
         joined = (index < self.count) & ((index > 0) | self.periodic)
         sizes = jnp.where(joined[None], safe_norm(gaps), 0)
         largest = sizes.max(axis=1)
-        return names, Summit(
-            largest, sizes.argmax(axis=1).astype(np.int32), jnp.zeros_like(largest)
-        )
+        # Not argmax: on float64 it fails to lower inside a caller's program that has float64 off.
+        worst = (sizes == largest[:, None]) | jnp.isnan(sizes)
+        pieces = jnp.where(worst, index[None], self.count).min(axis=1)
+        return names, Summit(largest, pieces, jnp.zeros_like(largest))
 
     def locate(self, groups: list[Rows]) -> tuple[list[str], list[jax.Array]]:
         """All names, with their values, pieces and times."""
