@@ -11,7 +11,7 @@ import numpy as np
 from dptraj import _validate as validate
 from dptraj._check import examine
 from dptraj._corridor import Corridor, overlap_points
-from dptraj._plan import bounds, implicit, newton, route
+from dptraj._plan import bounds, chain, implicit
 from dptraj._plan.result import Plan, Status
 from dptraj._plan.route import Layout, Route, Task
 from dptraj._plan.terms import Form
@@ -54,10 +54,12 @@ def _plan(options: Options, task: Task, path: Route, corridor: Corridor | None) 
     elastic = (options.moving or task.total_time is not None) and (walled or bool(names))
     form = Form(options.order, path.points.shape[1], names, walled, elastic, options.periodic)
     tolerance = 0.0 if corridor is None else corridor.tolerance
-    problem, origin = route.build(form, path, task, tolerance, float(np.finfo(options.dtype).eps))
+    problem, origin = chain.build(
+        form, path, task, options.moving, tolerance, float(np.finfo(options.dtype).eps)
+    )
     max_steps = jnp.where(task.valid, task.max_steps, 0)
-    unknowns, code, steps = implicit.optimum(newton.prepare(problem), max_steps)
-    trajectory, energies = route.assemble(form, unknowns, origin)
+    unknowns, code, steps = implicit.optimum(problem, max_steps)
+    trajectory, energies = chain.assemble(form, unknowns, origin)
     cost = jnp.where(problem.live, energies + task.time_weight * trajectory.durations, 0).sum()
     plan = Plan(trajectory, cost, code, steps, jnp.zeros_like(steps), None)  # type: ignore[arg-type]
     return _finish(options, task, corridor, problem.count, plan)

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from dptraj._plan.terms import Hessian, Problem, Values
+from dptraj._plan import terms
+from dptraj._plan.derivatives import Hessian, fit
+from dptraj._plan.terms import Problem, Values
 from dptraj._sweep import dense
 
 LEAST_DAMPING, MOST_DAMPING, GROWTH = 2e-3, 16.0, 4.0
@@ -26,7 +28,7 @@ class Prices(NamedTuple):
         rate: the cost of a second, which sets the scale of every other weight.
         time: the weight on the durations: ``rate``, or the multiplier of a fixed total time.
         barrier: the weight on the logarithms of the slacks.
-        excess: the weight on the excesses.
+        excess: the weight on half the squares of the excesses.
     """
 
     rate: jax.Array
@@ -41,7 +43,7 @@ def total(problem: Problem, per_piece: jax.Array) -> jax.Array:
 
 def in_row(problem: Problem, row: int, per_piece: jax.Array) -> jax.Array:
     """An array like the unknowns that is zero but for one row."""
-    return jnp.where(np.arange(len(problem.guess))[:, None] == row, per_piece[None], 0)
+    return jnp.where(np.arange(len(problem.free))[:, None] == row, per_piece[None], 0)
 
 
 def crowding(problem: Problem, prices: Prices, values: Values) -> jax.Array:
@@ -53,7 +55,7 @@ def smooth_cost(problem: Problem, prices: Prices, values: Values) -> jax.Array:
     """Each piece's terms besides the barrier."""
     cost = values.energy + prices.time * values.durations + crowding(problem, prices, values)
     if problem.form.elastic:
-        cost += prices.excess * values.unknowns[problem.form.knot + 1]
+        cost += prices.excess / 2 * values.unknowns[problem.form.knot + 1] ** 2
     return cost
 
 
@@ -105,7 +107,10 @@ def solve(
             * jnp.minimum(damping, MOST_DAMPING)
             * (prices.rate * durations + values.energy)
         )
-        diagonal = jnp.where(free, in_row(problem, form.knot, timing), 1).T[:, :, None]
+        diagonal = in_row(problem, form.knot, timing)
+        if form.elastic:
+            diagonal += in_row(problem, form.knot + 1, prices.excess[None])
+        diagonal = jnp.where(free, diagonal, 1).T[:, :, None]
         blocks = jnp.where(coupled, hessian.blocks(form, share), 0)
         firm = blocks * (1 + _ROUNDING * damping[:, None, None]) + diagonal
         blocks = jnp.where(identity, firm, blocks)
@@ -123,3 +128,17 @@ def solve(
         multiplier = (stacked[1] * step).sum() / (stacked[1] * solutions[1]).sum()
         step -= multiplier * solutions[1]
     return Solution(step.T, multiplier, damping)
+
+
+def project(
+    problem: Problem, unknowns: jax.Array, curvature: jax.Array, target: jax.Array
+) -> jax.Array:
+    """Move the knots so that, at these durations, the points come nearest to ``target``."""
+    form = problem.form
+    blocks, right = fit(form, unknowns, curvature, target)
+    free = terms.end_derivatives(form, problem.free).reshape(right.shape).T
+    blocks = jnp.where(free[:, :, None] & free[:, None], blocks, np.eye(len(right))[None])
+    factors = dense.factor(blocks, form.knot, problem.count, form.periodic)
+    change = dense.substitute(factors, jnp.where(free, right.T, 0)).T
+    change = jnp.where(factors.failed.any(), 0, change)
+    return unknowns + terms.pack(change, *[0 * change[0]] * (1 + form.elastic))

@@ -1,4 +1,4 @@
-"""The cost and constraints of each piece, with their first and second derivatives.
+"""The cost and constraints of each piece.
 
 A piece's unknowns are one column of an array: the derivatives at its start, its log duration,
 its excess (by how much it may still break its constraints) and the derivatives at its end. Pieces
@@ -82,7 +82,7 @@ class Problem:
     """A chain of pieces, padded to a fixed length.
 
     Attributes:
-        guess: (unknowns, pieces), with positions measured from each piece's own origin.
+        guesses: (tries, unknowns, pieces), with positions measured from each piece's own origin.
         free: which unknowns may move.
         count: how many pieces are real.
         normals, offsets: (faces, dimensions, pieces) and (faces, pieces).
@@ -93,7 +93,7 @@ class Problem:
         gives: which constraints the excess relaxes, if the problem is elastic.
     """
 
-    guess: jax.Array
+    guesses: jax.Array
     free: jax.Array
     count: jax.Array
     normals: jax.Array | None
@@ -107,7 +107,7 @@ class Problem:
 
     @property
     def live(self) -> jax.Array:
-        return jnp.arange(self.guess.shape[1]) < self.count
+        return jnp.arange(self.free.shape[1]) < self.count
 
 
 class Values(NamedTuple):
@@ -121,7 +121,7 @@ class Values(NamedTuple):
 
 
 @cache
-def _tables(form: Form) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def tables(form: Form) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The basis, the order of each point, and the order of each end derivative."""
     runs = form.bases()
     orders = np.concatenate([np.full(len(basis), k) for basis, k in runs])
@@ -132,18 +132,18 @@ def _tables(form: Form) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     )
 
 
-def _apply(matrix: np.ndarray, values: jax.Array) -> jax.Array:
+def apply(matrix: np.ndarray, values: jax.Array) -> jax.Array:
     flat = lax.dot(matrix, values.reshape(len(values), -1), precision="highest")
     return flat.reshape(len(matrix), *values.shape[1:])
 
 
-def _total(values: jax.Array, axis: int) -> jax.Array:
+def short_sum(values: jax.Array, axis: int) -> jax.Array:
     """A sum over a short axis, written out so that it fuses with its neighbours."""
     first, *rest = (lax.index_in_dim(values, i, axis, False) for i in range(values.shape[axis]))
     return sum(rest, first)
 
 
-def _pick(values: jax.Array, index: np.ndarray, axis: int) -> jax.Array:
+def pick(values: jax.Array, index: np.ndarray, axis: int) -> jax.Array:
     return values.at[(slice(None),) * axis + (index,)].get(
         mode="promise_in_bounds", wrap_negative_indices=False
     )
@@ -160,23 +160,23 @@ def end_derivatives(form: Form, unknowns: jax.Array) -> jax.Array:
     return ends.reshape(2 * form.order, form.dimensions, -1)
 
 
-def _scales(form: Form, unknowns: jax.Array) -> tuple[jax.Array, jax.Array]:
+def scales(form: Form, unknowns: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The powers of the duration on the side of the points, and on that of the ends."""
-    _, orders, end_orders = _tables(form)
+    _, orders, end_orders = tables(form)
     log_duration = unknowns[None, None, form.knot]
     return jnp.exp(-orders[:, None, None] * log_duration), jnp.exp(
         end_orders[:, None, None] * log_duration
     )
 
 
-def _runs(form: Form, points: jax.Array) -> list[jax.Array]:
+def by_kind(form: Form, points: jax.Array) -> list[jax.Array]:
     """Split an array with one row a point into positions, limited derivatives and modes."""
     positions = len(control_basis(form.order, 0)) * form.walled
     return jnp.split(points, [positions, len(points) - form.order])
 
 
-def _radius(cones: Cone, points: jax.Array) -> jax.Array:
-    return jnp.sqrt(_total(cones.weight * (points - cones.centre) ** 2, 1) + cones.rounding**2)
+def radius(cones: Cone, points: jax.Array) -> jax.Array:
+    return jnp.sqrt(short_sum(cones.weight * (points - cones.centre) ** 2, 1) + cones.rounding**2)
 
 
 def relax(problem: Problem, slack: PerConstraint, unknowns: jax.Array) -> PerConstraint:
@@ -190,15 +190,15 @@ def relax(problem: Problem, slack: PerConstraint, unknowns: jax.Array) -> PerCon
 
 def evaluate(problem: Problem, unknowns: jax.Array) -> Values:
     form = problem.form
-    outer, inner = _scales(form, unknowns)
-    points = outer * _apply(_tables(form)[0], inner * end_derivatives(form, unknowns))
-    positions, limited, modes = _runs(form, points)
+    outer, inner = scales(form, unknowns)
+    points = outer * apply(tables(form)[0], inner * end_derivatives(form, unknowns))
+    positions, limited, modes = by_kind(form, points)
     slack = {}
     if problem.normals is not None and problem.offsets is not None:
-        reach = _total(problem.normals[:, None] * positions[None], 2)
+        reach = short_sum(problem.normals[:, None] * positions[None], 2)
         slack["faces"] = problem.offsets[:, None] - reach
     if (cones := problem.cones) is not None:
-        slack["cones"] = cones.bound - _radius(cones, limited) - _total(cones.slope * limited, 1)
+        slack["cones"] = cones.bound - radius(cones, limited) - short_sum(cones.slope * limited, 1)
     slack = relax(problem, slack, unknowns)
     return Values(unknowns, points, slack, (modes**2).sum((0, 1)), jnp.exp(unknowns[form.knot]))
 
@@ -211,139 +211,3 @@ def along(per_piece: jax.Array, like: jax.Array) -> jax.Array:
 def per_piece(values: PerConstraint) -> jax.Array:
     """The sum over each piece's constraints."""
     return sum((v.reshape(-1, v.shape[-1]).sum(0) for v in values.values()), jnp.zeros(()))
-
-
-class Hessian(NamedTuple):
-    """Each piece's Hessian, as the distinct entries of its two parts.
-
-    Attributes:
-        convex: what is left if the points are taken as linear in the unknowns (Gauss-Newton).
-        bending: the rest, which lies in the row of the log duration and is indefinite.
-    """
-
-    convex: jax.Array
-    bending: jax.Array
-
-    def blocks(self, form: Form, share: jax.Array) -> jax.Array:
-        """(pieces, unknowns, unknowns), with the given share of each piece's bending."""
-        rest = len(self.convex) - len(self.bending)
-        flat = self.convex + jnp.pad(self.bending * share[None], ((0, rest), (0, 0)))
-        return _pick(flat.T, _block_index(form), 1)
-
-
-class Local:
-    """The derivatives of a chain at one value of its unknowns.
-
-    Constraints are written g <= 0, with slack -g.
-    """
-
-    def __init__(self, problem: Problem, values: Values):
-        self.problem, self.form, self.values = problem, problem.form, values
-        self.basis, orders, end_orders = _tables(self.form)
-        self.exponents = end_orders[None] - orders[:, None]
-        self.outer, self.inner = _scales(self.form, values.unknowns)
-        self.ends = self.inner * end_derivatives(self.form, values.unknowns)
-        # How the points move with the log duration.
-        self.drift = self.outer * _apply(self.basis * self.exponents, self.ends)
-        _, limited, self.modes = _runs(self.form, values.points)
-        if (cones := problem.cones) is not None:
-            self.radius = _radius(cones, limited)[:, None]
-            self.radial = cones.weight * (limited - cones.centre) / self.radius
-            self.normal = self.radial + cones.slope
-
-    def _forces(self, weights: PerConstraint, modes: jax.Array) -> jax.Array:
-        """The gradient, in the points, of weights . g plus the energy of the given modes."""
-        runs = []
-        if (normals := self.problem.normals) is not None:
-            runs.append(_total(weights["faces"][:, :, None] * normals[:, None], 0))
-        if self.problem.cones is not None:
-            runs.append(weights["cones"][:, None] * self.normal)
-        return jnp.concatenate([*runs, 2 * modes])
-
-    def _pull(self, forces: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """From a gradient in the points to those in the ends and in the log duration."""
-        ends = self.inner * _apply(self.basis.T, self.outer * forces)
-        return ends, (forces * self.drift).sum((0, 1))
-
-    def _giving(self, weights: PerConstraint) -> PerConstraint:
-        return jax.tree.map(lambda give, w: jnp.where(give, w, 0), self.problem.gives, weights)
-
-    def gradient(self, weights: PerConstraint) -> jax.Array:
-        """The gradient, in the unknowns, of the energy plus weights . g."""
-        excess = [-per_piece(self._giving(weights))] if self.form.elastic else []
-        return pack(*self._pull(self._forces(weights, self.modes)), *excess)
-
-    def change(self, step: jax.Array) -> tuple[PerConstraint, jax.Array]:
-        """The change of every slack and mode along a step, to first order."""
-        form = self.form
-        moved = self.outer * _apply(self.basis, self.inner * end_derivatives(form, step))
-        positions, limited, modes = _runs(form, moved + self.drift * step[None, None, form.knot])
-        change = {}
-        if (normals := self.problem.normals) is not None:
-            change["faces"] = -_total(normals[:, None] * positions[None], 2)
-        if self.problem.cones is not None:
-            change["cones"] = -_total(self.normal * limited, 1)
-        return relax(self.problem, change, step), modes
-
-    def hessian(self, duals: PerConstraint, modes: jax.Array) -> Hessian:
-        """The Hessian of energy + duals . g, plus (dual / slack) grad g grad g' for each g.
-
-        ``modes`` is to the energy what ``duals`` is to the constraints: an estimate of the modes
-        at the optimum, used where they multiply a second derivative.
-        """
-        form, size = self.form, self.form.dimensions
-        stiffness = {name: dual / self.values.slack[name] for name, dual in duals.items()}
-        left, right = np.triu_indices(size)
-        diagonal = (1.0 * (left == right))[None, :, None]
-
-        def pairs(vectors: jax.Array) -> jax.Array:
-            return _pick(vectors, left, 1) * _pick(vectors, right, 1)
-
-        runs = []  # The Hessian in each point, as its upper triangle.
-        if (normals := self.problem.normals) is not None:
-            runs.append(_total(stiffness["faces"][:, :, None] * pairs(normals)[:, None], 0))
-        if (cones := self.problem.cones) is not None:
-            bend = (diagonal * _pick(cones.weight, left, 1) - pairs(self.radial)) / self.radius
-            stiff = stiffness["cones"][:, None] * pairs(self.normal)
-            runs.append(stiff + duals["cones"][:, None] * bend)
-        runs.append(jnp.broadcast_to(2 * diagonal, (form.order, len(left), modes.shape[-1])))
-        curvature = jnp.concatenate(runs)
-
-        a, b = np.triu_indices(2 * form.order)
-        both = _apply((self.basis[:, a] * self.basis[:, b]).T, self.outer**2 * curvature)
-        both *= _pick(self.inner, a, 0) * _pick(self.inner, b, 0)
-        resistance = _total(_pick(curvature, _triangle(size), 1) * self.drift[:, None], 2)
-        convex = [*self._pull(resistance)]
-        if form.elastic:
-            giving = self._giving(stiffness)
-            convex += [*self._pull(-self._forces(giving, 0 * modes)), per_piece(giving)]
-
-        forces = self.outer * self._forces(duals, modes)
-        mixed = self.inner * _apply((self.basis * self.exponents).T, forces)
-        timing = (self.ends * _apply((self.basis * self.exponents**2).T, forces)).sum((0, 1))
-        return Hessian(_rows(*convex, both), _rows(mixed, timing))
-
-
-def _rows(*parts: jax.Array) -> jax.Array:
-    return jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in parts])
-
-
-def _triangle(size: int) -> np.ndarray:
-    """Where each entry of a symmetric matrix stands in its flattened upper triangle."""
-    index = np.zeros((size, size), int)
-    rows, columns = np.triu_indices(size)
-    index[rows, columns] = index[columns, rows] = np.arange(len(rows))
-    return index
-
-
-@cache
-def _block_index(form: Form) -> np.ndarray:
-    """Where each entry of a piece's Hessian stands in `Hessian.convex`."""
-    ends, axes, size = _triangle(2 * form.order), _triangle(form.dimensions), 2 * form.knot
-    borders = [np.arange(size + 1), size + 1 + np.arange(size + 2)][: 1 + form.elastic]
-    index = ends[:, None, :, None] * (axes.max() + 1) + axes[None, :, None, :]
-    index = index.reshape(size, size) + sum(map(len, borders))
-    for border in borders:
-        index = np.block([[index, border[:-1, None]], [border[None]]])
-    order = np.r_[: form.knot, size : len(index), form.knot : size]
-    return index[np.ix_(order, order)]
