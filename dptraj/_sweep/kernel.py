@@ -28,11 +28,16 @@ def one_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     def wrapped(*arguments: Any) -> Result:
         if not hint_enabled():
             return function(*arguments)
-        call = jax.jit(lambda *values: function(*values))
+
+        @jax.jit
+        def call(*values: Any) -> tuple[Result, jax.Array]:
+            # XLA in JAX 0.10 aborts the process if such a region never reads one of its arguments.
+            firsts = [x[(0,) * x.ndim].astype("float32") for x in jax.tree.leaves(values) if x.size]
+            return function(*values), jax.numpy.stack(firsts)
 
         def hinted(*values: Any) -> Result:
-            return set_xla_metadata(call(*values), xla_cpu_small_call="true", inlineable="false")
+            return set_xla_metadata(call(*values), xla_cpu_small_call="true", inlineable="false")[0]
 
-        return jax.lax.platform_dependent(*arguments, cpu=hinted, default=call)
+        return jax.lax.platform_dependent(*arguments, cpu=hinted, default=lambda *x: call(*x)[0])
 
     return wrapped
