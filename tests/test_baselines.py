@@ -11,9 +11,12 @@ from benchmarks import contenders, paper
 from benchmarks.contenders import CONTENDERS
 from oracles import error, exact_coefficients, finite_differences, route, sample
 
+TESTED_ELSEWHERE = [("dptraj", 4), ("plain JAX scan", 3)]  # Compiling them again is slow.
+
 
 @pytest.mark.parametrize(
-    ("name", "order"), [(n, s) for n in CONTENDERS for s in (3, 4) if (n, s) != ("dptraj", 4)]
+    ("name", "order"),
+    [(n, s) for n in CONTENDERS for s in (3, 4) if (n, s) not in TESTED_ELSEWHERE],
 )
 def test_a_contender_gives_the_exact_curve(name, order):
     waypoints, durations = route(0, pieces=6, spread=4)

@@ -16,6 +16,7 @@ class Panel:
     x_label: str
     y_label: str
     x_base: int = 2
+    y_scale: str = "log"
     curves: dict[str, dict[float, float]] = field(default_factory=dict)
 
     def add(self, x: float, values: dict[str, float]) -> None:
@@ -30,7 +31,7 @@ class Panel:
 
 
 def draw(panels: list[Panel], styles: dict[str, dict], note: str, path: Path) -> None:
-    """Panels side by side on log scales, with one legend.
+    """Panels side by side, with one legend.
 
     ``styles`` gives matplotlib's line options by the name of a curve.
     """
@@ -46,7 +47,7 @@ def draw(panels: list[Panel], styles: dict[str, dict], note: str, path: Path) ->
             (line,) = ax.plot(list(curve), list(curve.values()), **style | styles.get(name, {}))
             legend[line.get_label()] = line
         ax.set_xscale("log", base=panel.x_base)
-        ax.set(title=panel.title, xlabel=panel.x_label, ylabel=panel.y_label, yscale="log")
+        ax.set(title=panel.title, xlabel=panel.x_label, ylabel=panel.y_label, yscale=panel.y_scale)
         ax.grid(alpha=0.3)
     figure.suptitle(note, fontsize="small", color="0.25", wrap=True)
     options = {"ncols": 3, "frameon": False, "fontsize": "small"}

@@ -88,10 +88,10 @@ def _ours(function: Callable[..., np.ndarray], most_pieces: int) -> Contender:
 CONTENDERS = {
     "dptraj": Contender(partial(jitted, coefficients), origin="this library"),
     "Mellinger, OSQP": _ours(programme.mellinger, 2**7),
-    "Bry, dense": _ours(closed_form.bry_dense, 2**10),
-    "Bry, sparse": _ours(closed_form.bry_sparse, 2**18),
+    "Bry, dense": _ours(closed_form.bry_dense, 2**9),
+    "Bry, sparse": _ours(closed_form.bry_sparse, 2**16),
     "Burke": _ours(programme.burke, 2**18),
-    "plain JAX scan": Contender(partial(jitted, scan.solve), most_pieces=2**18),
+    "plain JAX scan": Contender(partial(jitted, scan.solve), most_pieces=2**16),
     "SciPy spline": Contender(_scipy, lambda spline, _, times: spline(times), "package"),
     "minsnap-trajectories": Contender(
         _minsnap, lambda result, *rest: evaluate(result.coefficients, *rest), "package", 2**7

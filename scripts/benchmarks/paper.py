@@ -16,6 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 from baselines import scan
+from threadpoolctl import threadpool_limits
 
 import dptraj
 from benchmarks import contenders, timing
@@ -56,7 +57,7 @@ def _milliseconds(calls: dict[str, Call], pieces: int, rounds: int) -> dict[str,
     """The median time of one call of each."""
     counts = dict.fromkeys(calls, 1)
     if pieces <= timing.TICK_PIECES:
-        counts = {k: 1 + int(BURST_SECONDS / t) for k, t in timing.interleaved(calls, 1).items()}
+        counts = {k: 1 + int(BURST_SECONDS / timing.seconds(call)) for k, call in calls.items()}
     bursts = {name: partial(_repeat, call, counts[name]) for name, call in calls.items()}
     return {name: 1e3 * t / counts[name] for name, t in timing.interleaved(bursts, rounds).items()}
 
@@ -76,7 +77,10 @@ def generation(sizes: Sequence[int], rounds: int) -> Result:
                 pieces,
             )
             panel.add(pieces, _milliseconds(calls, pieces, rounds))
-    note = "One 3-D curve in float64. Dashed: our own Python, not the authors' code."
+    note = (
+        "One 3-D curve in float64. Dashed: our own Python, not the authors' code. "
+        "BLAS has one thread; JAX may use every core."
+    )
     caps = [
         f"{name} {c.most_pieces:,}"
         for name, c in CONTENDERS.items()
@@ -120,7 +124,7 @@ def corridors(sizes: Sequence[int], rounds: int) -> Result:
     """The paper's corridor problem, by both methods."""
     limits = dptraj.Limits(speed=4.0, acceleration=5.0)
     speed = Panel("Planning time", "polytopes", "time [ms]")
-    cost = Panel("Cost", "polytopes", "energy + 32 x duration, per polytope")
+    cost = Panel("Cost", "polytopes", "energy + 32 x duration, per polytope", y_scale="linear")
     failures = []
     for count in sizes:
         routes = [dptraj.random_corridor(seed, count) for seed in range(CORRIDOR_SEEDS)]
@@ -188,7 +192,7 @@ def accuracy(spreads: Sequence[int], _: int) -> Result:
 FIGURES: dict[str, tuple[Callable[[Sequence[int], int], Result], list[int], int]] = {
     "small": (generation, [2**k for k in range(1, 8)], 5),
     "large": (generation, [2**k for k in range(10, 21, 2)], 3),
-    "gradients": (gradients, [2**4, 2**9, 2**14], 5),
+    "gradients": (gradients, [2**4, 2**14], 5),
     "corridors": (corridors, [8, 32, 128], 3),
     "accuracy": (accuracy, [10**k for k in range(9)], 1),
 }
@@ -214,7 +218,8 @@ def run(args: argparse.Namespace) -> None:
     for name in args.figures:
         measure, sizes, rounds = FIGURES[name]
         start = time.perf_counter()
-        with jax.enable_x64(True):
+        # Idle BLAS threads spin, and would take a core from whichever contender came next.
+        with jax.enable_x64(True), threadpool_limits(1, "blas"):
             panels, note = measure(sorted(args.sizes or sizes), rounds)
         print(f"\n## {name}.png (measured in {time.perf_counter() - start:.0f} s)\n\n{note}")
         for panel in panels:
