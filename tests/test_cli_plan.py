@@ -1,6 +1,7 @@
 """`dptraj plan`, and flying its result."""
 
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -60,7 +61,9 @@ def test_a_fit_that_leaves_the_corridor_writes_nothing(plan):
     assert "leaves the corridor" in found["failure"]
 
 
-def test_32_points_fit_a_crazyflie(plan):
+def test_32_points_fit_a_crazyflie_with_no_extra_installed(plan, monkeypatch):
+    for name in ("matplotlib", "dptraj.plot", "jaxopt"):
+        monkeypatch.setitem(sys.modules, name, None)
     found, trajectory, _ = plan(helix(32), "--format crazyflie")
     assert found["pieces"] == 31 and not found["warnings"]
     np.testing.assert_allclose(values(trajectory, knots(trajectory)), helix(32), atol=1e-8)

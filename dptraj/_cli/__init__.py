@@ -30,7 +30,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(arguments: list[str], own_process: bool) -> int:
     try:
         options = parse_options(arguments)
-        if own_process and not options.no_cache:
+        if own_process and options.no_cache:
+            jax.config.update("jax_enable_compilation_cache", False)
+        elif own_process:
             _keep_compiled_programs()
         with jax.enable_x64(True), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("ignore")
