@@ -156,7 +156,7 @@ def _frame(ax: Any, points: np.ndarray) -> None:
         ax.set(**{f"{axis}label": f"{axis} [m]"})
         ax.locator_params(axis=axis, nbins=max(round(7 * size / sizes.max()), 3))
     if len(sizes) == 3:
-        ax.set_box_aspect(sizes, zoom=0.95 - 0.1 * sizes[2] / sizes.max())
+        ax.set_box_aspect(sizes, zoom=1 - 0.2 * sizes[2] / sizes.max())
         ax.xaxis.labelpad = ax.yaxis.labelpad = ax.zaxis.labelpad = 12
         ax.computed_zorder = False
     else:

@@ -6,8 +6,7 @@ import pytest
 from flights import random_flight, spline_flight, values
 from scipy.spatial.transform import Rotation
 
-from dptraj import Trajectory
-from dptraj._flatness import flatness
+from dptraj import Trajectory, flatness
 
 FLIGHT = random_flight(0)
 YAW = spline_flight(np.linspace(0, 5, 6)[:, None], FLIGHT.durations, 3)

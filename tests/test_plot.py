@@ -5,8 +5,7 @@ import pytest
 from flights import peak, random_flight, spline_flight
 from matplotlib.figure import Figure
 
-from dptraj import Limits, plot
-from dptraj._corridor import Corridor
+from dptraj import Corridor, Limits, plot
 
 
 @pytest.mark.parametrize("width", [2, 3])

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 from flights import densely, knots, peak, random_flight, spline_flight, values
 
-from dptraj import Trajectory
-from dptraj._yaw import solve_yaw
+from dptraj import Trajectory, solve_yaw
 
 FLIGHT = random_flight(0)
 
