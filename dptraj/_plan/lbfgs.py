@@ -11,7 +11,7 @@ import numpy as np
 
 from dptraj import _validate as validate
 from dptraj._check import examine
-from dptraj._corridor.corridor import Corridor, overlap_points
+from dptraj._corridor.corridor import Corridor, beyond, overlap_points
 from dptraj._limits import Limits
 from dptraj._plan import lbfgs_cost as terms
 from dptraj._plan.lbfgs_descent import TOLERANCE, Minimum, descend
@@ -249,15 +249,21 @@ def _refuse_gradient(*_: Any) -> Any:
     raise ValueError('a plan made with method="lbfgs" has no gradient; use method="newton"')
 
 
-def set_up(problem: Problem, start: jax.Array, count: Any) -> tuple[Route, jax.Array]:
-    """The first route, through the deepest point of each overlap; and whether there is no gap."""
+def _set_up(problem: Problem, start: jax.Array, count: Any) -> tuple[Route, jax.Array]:
+    """The first route, through the deepest point of each overlap; and whether it is connected."""
     size = len(problem.corridor)
     points, depths = overlap_points(problem.corridor)
     inner = jnp.where(jnp.arange(1, size)[:, None] < count, points, problem.goal[None])
     waypoints = jnp.concatenate([start[None], inner, problem.goal[None]])
     durations = terms.guess_durations(waypoints, problem.limits, problem.order, problem.time_weight)
     route = first_route(waypoints, durations, count, 4 * size + 16)
-    return route, jnp.all(depths >= -problem.corridor.tolerance / 2)
+    corridor, ends = problem.corridor, jnp.stack([0, jnp.asarray(count) - 1])
+    outside = beyond(
+        corridor.normals[ends], corridor.offsets[ends], jnp.stack([start, problem.goal])
+    )
+    return route, jnp.all(depths >= -corridor.tolerance / 2) & jnp.all(
+        outside <= corridor.tolerance
+    )
 
 
 @partial(jax.jit, static_argnames="order")
@@ -282,11 +288,12 @@ def plan_lbfgs(
     problem, start = _no_gradient((problem, start))
     count = len(corridor) if count is None else count
     max_steps = _MAX_STEPS if max_steps is None else max_steps
-    route, connected = set_up(problem, start, count)
+    route, connected = _set_up(problem, start, count)
 
     def one_round(state: tuple) -> tuple:
-        rounds, _, steps, _, route, best = state
-        found = problem.minimise(route, max_steps - steps)
+        rounds, done, steps, _, route, best = state
+        # Under vmap, a problem that is done still goes round with the others.
+        found = problem.minimise(route, jnp.where(done, 0, max_steps - steps))
         route, steps = found.variables, steps + found.iterations
         latest, faults = _stretch(problem, route)
         feasible = jnp.isfinite(latest.cost)
@@ -294,6 +301,7 @@ def plan_lbfgs(
         level = latest.cost > (1 - _PROGRESS) * best.cost
         done = feasible & (~hurried.any() | (level & (faults.slowdown.max() < _FAR_TOO_FAST)))
         done |= (steps >= max_steps) | (found.code == Status.INVALID_INPUT.value)
+        done |= jnp.isinf(faults.slowdown).any()
         route = split(problem.tighten(route, faults), goal, faults.outside, hurried)
         best = _choose(latest.cost <= best.cost, latest, best)
         return rounds + 1, done, steps, found.code, route, best

@@ -52,8 +52,18 @@ def descend(
     def step(state: tuple) -> tuple:
         now, gradient, history, remembered, searched = state
         direction, remembered = memory.update(gradient, remembered, now.variables)
+
+        # Under vmap a finished problem still steps. A flat cost ends its line search at once.
+        def live(x: jax.Array) -> jax.Array:
+            return jnp.where(now.code == _RUNNING, x, 0)
+
         move, searched = search.update(
-            -direction, searched, now.variables, value=now.cost, grad=gradient, value_fn=cost
+            live(-direction),
+            searched,
+            now.variables,
+            value=live(now.cost),
+            grad=live(gradient),
+            value_fn=lambda x: live(cost(live(x))),
         )
         moved = searched.value < now.cost
         value = jnp.where(moved, searched.value, now.cost)
