@@ -15,7 +15,7 @@ from dptraj._padding import bucket, repeat_last
 from dptraj._plan import arguments, programs
 from dptraj._plan.precision import in_float64
 from dptraj._plan.programs import Options
-from dptraj._plan.result import Plan
+from dptraj._plan.result import Plan, Status
 from dptraj._plan.route import lay_out
 
 _METHODS = ("newton", "lbfgs")
@@ -71,7 +71,8 @@ def plan_corridor(
         raise ValueError(f"method must be one of {_METHODS}; got {method!r}")
     newton, ends = method == "newton", (start_derivatives, end_derivatives)
     order = arguments.newton_order(minimize, limits) if newton else validate.parse_order(minimize)
-    valid = validate_route(corridor, start, goal)
+    # The planner finds gaps as it goes, so a route that looks sound need not be searched twice.
+    valid = arguments.ends_are_inside(corridor, start, goal) or validate_route(corridor, start, goal)
     task, moving = arguments.parse_task(
         order, corridor.dimensions, limits, time_weight, ends, total_time, max_steps
     )
@@ -96,10 +97,10 @@ def plan_corridor(
             if value is not None:
                 raise ValueError(f'{name} needs method="newton"')
         task = task._replace(max_steps=None) if max_steps is None else task
-        padded = _pad(corridor, bucket(count))
+        padded, options = _pad(corridor, bucket(count)), options._replace(moving=False)
         plan = in_float64(partial(programs.by_lbfgs, options), task, padded, count, points)
         splits = validate.concrete(plan.splits)
-        return plan if splits is None else _trim(plan, count + int(splits))
+        return _explain(plan if splits is None else _trim(plan, count + int(splits)), corridor, start, goal)
 
     legs = count + len(points) - 2
     if pieces_per_polytope is None:
@@ -120,7 +121,7 @@ def plan_corridor(
         points,
         arguments.module(homes).asarray([*homes, count - 1]),
     )
-    return _trim(plan, layout.count)
+    return _explain(_trim(plan, layout.count), corridor, start, goal)
 
 
 def plan_waypoints(
@@ -178,6 +179,13 @@ def plan_waypoints(
         radius,
     )
     return _trim(plan, layout.count)
+
+
+def _explain(plan: Plan, corridor: Corridor, start: ArrayLike, goal: ArrayLike) -> Plan:
+    """Raise the error that names a gap, if the planner met one and the corridor can be read."""
+    if plan.status is Status.INVALID_INPUT:
+        validate_route(corridor, start, goal)
+    return plan
 
 
 def _pad(corridor: Corridor, size: int) -> Corridor:

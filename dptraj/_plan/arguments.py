@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dptraj import _validate as validate
-from dptraj._corridor.corridor import Corridor, beyond
+from dptraj._corridor.corridor import Corridor, beyond, validate_corridor
 from dptraj._limits import Limits, validate_limits
 from dptraj._plan.route import Task
 from dptraj._solve.arguments import _end_state as end_state
@@ -89,6 +89,21 @@ def parse_task(
         max_steps = min(whole_number("max_steps", known, 0), np.iinfo(np.int32).max)
     valid &= good_weight & good_time
     return Task(limits, time_weight, states[0], states[1], total_time, max_steps, valid), moving
+
+
+def ends_are_inside(corridor: Corridor, start: Any, goal: Any) -> bool:
+    """Whether it is plain, without tracing, that the start and the goal lie in the corridor."""
+    validate_corridor(corridor)
+    if validate.is_traced(corridor, start, goal):
+        return False
+    ends = [floats("start", start), floats("goal", goal)]
+    if any(end.shape != (corridor.dimensions,) or not np.isfinite(end).all() for end in ends):
+        return False
+    normals, offsets = (np.asarray(x) for x in (corridor.normals, corridor.offsets))
+    if not (np.isfinite(normals).all() and np.isfinite(offsets).all()):
+        return False
+    outside = beyond(normals[[0, -1]], offsets[[0, -1]], np.stack(ends))
+    return bool(outside.max() <= corridor.tolerance)
 
 
 def find_homes(corridor: Corridor, waypoints: Any) -> tuple[list, validate.Flag]:

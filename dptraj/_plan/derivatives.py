@@ -70,7 +70,7 @@ class Local:
         """The gradient, in the points, of weights . g plus the energy of the given modes."""
         runs = []
         if (normals := self.problem.normals) is not None:
-            runs.append(short_sum(weights["faces"][:, :, None] * normals[:, None], 0))
+            runs.append((weights["faces"][:, :, None] * normals[:, None]).sum(0))
         if self.problem.cones is not None:
             runs.append(weights["cones"][:, None] * self.normal)
         return jnp.concatenate([*runs, 2 * modes])
@@ -117,7 +117,7 @@ class Local:
 
         runs = []  # The Hessian in each point, as its upper triangle.
         if (normals := self.problem.normals) is not None:
-            runs.append(short_sum(stiffness["faces"][:, :, None] * pairs(normals)[:, None], 0))
+            runs.append((stiffness["faces"][:, :, None] * pairs(normals)[:, None]).sum(0))
         if (cones := self.problem.cones) is not None:
             bend = (diagonal * pick(cones.weight, left, 1) - pairs(self.radial)) / self.radius
             stiff = stiffness["cones"][:, None] * pairs(self.normal)

@@ -76,7 +76,11 @@ def _least(problem: Problem, values: PerConstraint) -> jax.Array:
 
 
 def _log_sum(ratios: PerConstraint) -> jax.Array:
-    """The sum of logarithms in each piece. Faces are multiplied first, to take fewer of them."""
+    """The sum of logarithms in each piece, or NaN if a slack has shrunk too far.
+
+    Faces are multiplied first, to take fewer logarithms.
+    """
+    ratios = jax.tree.map(lambda r: jnp.where(r > (1 - _TO_BOUNDARY) / 3, r, np.nan), ratios)
     if "faces" in ratios:
         faces = ratios["faces"]
         first, *rest = jnp.split(faces, np.gcd(len(faces), 8))
@@ -122,8 +126,7 @@ def _line_search(
         change = (
             steps.smooth_cost(problem, prices, moved) - cost - prices.barrier * _log_sum(ratios)
         )
-        inside = _least(problem, ratios).min() > (1 - _TO_BOUNDARY) / 3
-        good = inside & (total(problem, change) <= -_ARMIJO * length * decrement)
+        good = total(problem, change) <= -_ARMIJO * length * decrement
         return moved, jnp.where(last, 0, length), good | last, tries + 1
 
     return lax.while_loop(lambda state: ~state[2], trial, (values, longest, False, 0))[:2]

@@ -9,6 +9,7 @@ Only the first ``count`` blocks take part, so one compiled sweep serves chains o
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -41,13 +42,17 @@ class Factors:
 
 def _eliminate(front: jax.Array, own: int) -> jax.Array:
     """Eliminate the first ``own`` unknowns in place, leaving the Schur complement of the rest."""
-    rows, columns = (lax.broadcasted_iota(jnp.int32, front.shape, axis) for axis in (0, 1))
+    rows = jnp.arange(len(front), dtype=jnp.int32)[:, None]
+    line = partial(lax.dynamic_slice_in_dim, slice_size=1, allow_negative_indices=False)
 
     def pivot(k: jax.Array, front: jax.Array) -> jax.Array:
-        row = lax.dynamic_slice_in_dim(front, k, 1, 0, allow_negative_indices=False)
-        inverse = 1 / lax.dynamic_slice_in_dim(row, k, 1, 1, allow_negative_indices=False)
-        multipliers = jnp.where(rows[:, :1] > k, row.T * inverse, 0)
-        return jnp.where((columns == k) & (rows > k), -multipliers, front - multipliers * row)
+        row = line(front, k, axis=0)
+        multipliers = jnp.where(rows > k, row.T * (1 / line(row, k, axis=1)), 0)
+        column = jnp.where(rows > k, -multipliers, line(front, k, axis=1))
+        # The barrier keeps the compiler from recomputing these for every entry of the update.
+        multipliers, row, column = lax.optimization_barrier((multipliers, row, column))
+        front -= multipliers * row
+        return lax.dynamic_update_slice_in_dim(front, column, k, 1, allow_negative_indices=False)
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(own), pivot, front)
 

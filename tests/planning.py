@@ -1,0 +1,37 @@
+"""What the planner's tests share: measures taken with SciPy on dense samples."""
+
+import numpy as np
+from scipy.interpolate import PPoly
+
+
+def curve(plan):
+    coefficients, durations = (
+        np.asarray(x, float) for x in (plan.trajectory.coefficients, plan.trajectory.durations)
+    )
+    return PPoly(coefficients.transpose(1, 0, 2)[::-1], np.r_[0, np.cumsum(durations)])
+
+
+def samples(plan, derivative=0):
+    spline = curve(plan)
+    return spline(np.linspace(spline.x[:-1], spline.x[1:], 400).T.ravel(), derivative)
+
+
+def peak(plan, derivative):
+    return np.linalg.norm(samples(plan, derivative), axis=1).max()
+
+
+def outside(plan, corridor):
+    """The farthest that a sample lies outside every polytope."""
+    points = samples(plan)
+    return np.min([(points @ a.T - b[None]).max(1) for a, b in corridor.halfspaces()], axis=0).max()
+
+
+def assert_flyable(plan, limits, corridor=None):
+    assert plan.ok, plan.message
+    assert peak(plan, 1) <= limits.speed * (1 + 1e-9)
+    assert peak(plan, 2) <= limits.acceleration * (1 + 1e-9)
+    assert corridor is None or outside(plan, corridor) <= corridor.tolerance
+    spline = curve(plan)
+    for derivative in range(3):
+        before, after = (spline(spline.x[1:-1] + side, derivative) for side in (-1e-11, 1e-11))
+        np.testing.assert_allclose(before, after, atol=1e-3)
