@@ -121,7 +121,9 @@ def test_a_bad_problem_does_not_spoil_a_batch_without_float64():
     corridor, start, goal = flat_corridor(0, 6)
     reference = plan_corridor(corridor, start, goal, LIMITS)
     with jax.enable_x64(False):
-        planner = jax.jit(lambda start, weight: plan_corridor(corridor, start, goal, LIMITS, time_weight=weight))
+        planner = jax.jit(
+            lambda start, weight: plan_corridor(corridor, start, goal, LIMITS, time_weight=weight)
+        )
 
         def loss(starts, weight):
             plans = jax.vmap(planner, (0, None))(starts, weight)
@@ -145,7 +147,9 @@ def test_the_planner_and_its_gradient_lower_for_cuda():
     def cost(start):
         return plan_corridor(corridor, start, goal, LIMITS, start_derivatives=[[1, 0, 0]]).cost
 
-    text = jax.export.export(jax.jit(jax.value_and_grad(cost)), platforms=["cuda"])(start).mlir_module()
+    text = jax.export.export(jax.jit(jax.value_and_grad(cost)), platforms=["cuda"])(
+        start
+    ).mlir_module()
     assert "xla_cpu" not in text and "callback" not in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)

@@ -72,7 +72,9 @@ def plan_corridor(
     newton, ends = method == "newton", (start_derivatives, end_derivatives)
     order = arguments.newton_order(minimize, limits) if newton else validate.parse_order(minimize)
     # The planner finds gaps as it goes, so a route that looks sound need not be searched twice.
-    valid = arguments.ends_are_inside(corridor, start, goal) or validate_route(corridor, start, goal)
+    valid = arguments.ends_are_inside(corridor, start, goal) or validate_route(
+        corridor, start, goal
+    )
     task, moving = arguments.parse_task(
         order, corridor.dimensions, limits, time_weight, ends, total_time, max_steps
     )
@@ -100,7 +102,9 @@ def plan_corridor(
         padded, options = _pad(corridor, bucket(count)), options._replace(moving=False)
         plan = in_float64(partial(programs.by_lbfgs, options), task, padded, count, points)
         splits = validate.concrete(plan.splits)
-        return _explain(plan if splits is None else _trim(plan, count + int(splits)), corridor, start, goal)
+        return _explain(
+            plan if splits is None else _trim(plan, count + int(splits)), corridor, start, goal
+        )
 
     legs = count + len(points) - 2
     if pieces_per_polytope is None:

@@ -78,7 +78,8 @@ def in_float64(planner: Callable[..., Plan], *arguments: Any) -> Plan:
             return run(traced)
     differentiable = jax.custom_vjp(seal(run))
     differentiable.defvjp(seal(forward), backward)
-    return differentiable(traced)
+    # Flags leave a custom rule with explicit empty tangents, which `all` rejects and `&` drops.
+    return jax.tree.map(lambda x: x & True if x.dtype == bool else x, differentiable(traced))
 
 
 def _is_float(value: Any) -> bool:

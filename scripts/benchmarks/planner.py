@@ -1,0 +1,161 @@
+"""The Newton planner: cost and time against the peer, reliability, scaling, compiling, gradients."""
+
+import argparse
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import jax
+import numpy as np
+
+import dptraj
+from benchmarks import timing
+from benchmarks.cases import LIMITS, Case, add_case_arguments, generated, load_cases
+
+_RANDOM_SIZES = (1, 2, 3, 5, 8, 12, 16, 24, 32, 48, 64)
+
+
+def _plan(case: Case) -> dptraj.Plan:
+    """From raw half-spaces to the checked plan."""
+    corridor = dptraj.Corridor.from_halfspaces(case.polytopes)
+    return dptraj.plan_corridor(corridor, case.start, case.goal, LIMITS)
+
+
+def _cases(args: argparse.Namespace) -> None:
+    cases = load_cases(args)
+    tick = timing.tick() if any(case.peer for case in cases) else None
+
+    def row(case: Case) -> list:
+        plan, calls = _plan(case), {"plan": partial(_plan, case)}
+        rounds = max(1, args.rounds * 32 // max(len(case.polytopes), 32))
+        seconds = timing.interleaved(calls | ({"tick": tick} if tick else {}), rounds)
+        cells = [case.name, plan.status.name, bool(plan.ok), int(plan.iterations)]
+        cells += [f"{plan.cost:.2f}", f"{plan.report.max_speed:.6f}"]
+        cells += [float(plan.report.max_excursion), 1e3 * seconds["plan"]]
+        if not case.peer:
+            return cells + ["-"] * 3
+        ticks = seconds["plan"] / seconds["tick"]
+        return [*cells, f"{case.peer['GCOPTER cost']:.2f}", ticks, case.peer["ticks"] / ticks]
+
+    header = ["case", "status", "ok", "iterations", "cost", "top speed", "outside, m", "ms"]
+    timing.table([*header, "GCOPTER cost", "ticks", "times as fast"], map(row, cases))
+
+
+def _tally(title: str, plans: list[dptraj.Plan]) -> None:
+    steps = [int(plan.iterations) for plan in plans]
+    converged = sum(plan.status is dptraj.Status.OK for plan in plans)
+    row = [
+        len(plans),
+        sum(bool(plan.ok) for plan in plans),
+        converged,
+        np.median(steps),
+        max(steps),
+    ]
+    timing.table([title, "ok", "converged", "median iterations", "most iterations"], [row])
+    for index, plan in enumerate(plans):
+        if plan.status is not dptraj.Status.OK:
+            print(f"{index}: {plan.message}")
+
+
+def _random(args: argparse.Namespace) -> None:
+    rng, plans = np.random.default_rng(0), []
+    for seed in range(args.corridors):
+        count, width = int(rng.choice(_RANDOM_SIZES)), np.exp(rng.uniform(np.log(0.05), np.log(8)))
+        plans.append(
+            dptraj.plan_corridor(*dptraj.random_corridor(seed, count, width=width), LIMITS)
+        )
+    _tally("corridors of 1 to 64 polytopes, 0.05 to 8 m wide", plans)
+
+
+def _replan(args: argparse.Namespace) -> None:
+    """Each start is a state of an earlier plan, so it rides the limits and has a way through."""
+    rng, plans = np.random.default_rng(0), []
+    for seed in range(args.corridors // 5):
+        corridor, start, goal = dptraj.random_corridor(seed, 8, width=rng.uniform(0.2, 4))
+        first, piece = dptraj.plan_corridor(corridor, start, goal, LIMITS).trajectory, 2 + seed % 2
+        position, state = first.state(first.times[piece] + rng.uniform() * first.durations[piece])
+        rest = dptraj.Corridor(corridor.normals[piece:], corridor.offsets[piece:])
+        plans.append(dptraj.plan_corridor(rest, position, goal, LIMITS, start_derivatives=state))
+    _tally("replans from a moving start", plans)
+
+
+def _scaling(args: argparse.Namespace) -> None:
+    def rows() -> Iterator[list]:
+        for count in args.long:
+            case = generated(count)
+            plan, seconds = _plan(case), timing.seconds(partial(_plan, case))
+            corridor = dptraj.Corridor.from_halfspaces(case.polytopes)
+            planner = jax.jit(partial(dptraj.plan_corridor, limits=LIMITS))
+            memory = planner.lower(corridor, case.start, case.goal).compile().memory_analysis()
+            assert memory is not None
+            steps, size = int(plan.iterations), memory.temp_size_in_bytes
+            yield [
+                count,
+                plan.status.name,
+                bool(plan.ok),
+                steps,
+                seconds,
+                1e6 * seconds / count / steps,
+                size / 1e6,
+                size / 1e3 / count,
+            ]
+
+    header = ["polytopes", "status", "ok", "iterations", "s", "us a polytope and iteration"]
+    timing.table([*header, "working MB", "kB a polytope"], rows())
+
+
+def _compiling(args: argparse.Namespace) -> None:
+    corridor, start, goal = dptraj.random_corridor(0, 8)
+    through = partial(dptraj.plan_corridor, corridor, start, goal, LIMITS)
+    calls: dict[str, Callable[[], object]] = {
+        "corridor, jerk": through,
+        "corridor, snap, moving start": partial(
+            through, minimize="snap", start_derivatives=[[0.5, 0, 0]]
+        ),
+        "waypoints, snap": partial(dptraj.plan_waypoints, [start, goal], LIMITS),
+    }
+
+    def row(name: str) -> list:
+        jax.clear_caches()
+        began = time.process_time()
+        return [name, timing.seconds(calls[name]), time.process_time() - began]
+
+    timing.table(["first call", "s", "CPU s"], map(row, calls))
+
+
+def _gradient(args: argparse.Namespace) -> None:
+    corridor, start, goal = dptraj.random_corridor(0, 32)
+
+    def duration(offsets: jax.Array) -> jax.Array:
+        moved = dptraj.Corridor(corridor.normals, offsets)
+        return dptraj.plan_corridor(moved, start, goal, LIMITS).trajectory.duration
+
+    calls = {"plan": jax.jit(duration), "plan and gradient": jax.jit(jax.grad(duration))}
+    bound = {name: partial(call, corridor.offsets) for name, call in calls.items()}
+    seconds = timing.interleaved(bound, args.rounds)
+    timing.table(["32 polytopes", "ms"], ([name, 1e3 * s] for name, s in seconds.items()))
+
+
+_SECTIONS = {
+    "cases": _cases,
+    "random": _random,
+    "replan": _replan,
+    "scaling": _scaling,
+    "compile": _compiling,
+    "gradient": _gradient,
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_case_arguments(parser)
+    parser.add_argument("--sections", nargs="+", choices=_SECTIONS, default=list(_SECTIONS))
+    parser.add_argument("--rounds", type=int, default=21, help="timed runs of a short corridor")
+    parser.add_argument("--corridors", type=int, default=500, help="how many random corridors")
+    parser.add_argument(
+        "--long", type=int, nargs="+", default=[512, 5000], help="polytope counts for scaling"
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    for section in args.sections:
+        _SECTIONS[section](args)
