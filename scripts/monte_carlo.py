@@ -47,7 +47,8 @@ def example(position_noise: float, timing_noise: float) -> Flight:
         [[0, 0, 1], [2.4, -0.1, 1], [4.6, 0.5, 1], [5.1, 2.5, 1.2], [5.4, 4.7, 1.7], [9, 5, 2]]
     )
     corridor = dptraj.Corridor.from_boxes(
-        [[-1, -0.7, 0], [4.3, -0.7, 0], [4.3, 4.3, 1]], [[5.7, 0.7, 2], [5.7, 5.7, 3], [10, 5.7, 3]]
+        np.array([[-1, -0.7, 0], [4.3, -0.7, 0], [4.3, 4.3, 1]]),
+        np.array([[5.7, 0.7, 2], [5.7, 5.7, 3], [10, 5.7, 3]]),
     )
     durations = np.array([2.2, 1.0, 1.0, 1.1, 2.7])
     limits = dptraj.Limits(speed=2.9, acceleration=3.5)
@@ -59,12 +60,12 @@ def perturb(flight: Flight, key: jax.Array, index: jax.Array) -> tuple[jax.Array
     where, when = jax.random.split(jax.random.fold_in(key, index))
     shifts = flight.position_noise * jax.random.normal(where, flight.waypoints.shape)
     stretches = jnp.exp(flight.timing_noise * jax.random.normal(when, flight.durations.shape))
-    return flight.waypoints + shifts, flight.durations * stretches
+    return shifts + flight.waypoints, stretches * flight.durations
 
 
 def _outcome(flight: Flight, key: jax.Array, index: jax.Array) -> jax.Array:
     """Whether each of EVENTS happens. A draw that cannot be solved counts under all of them."""
-    # "auto" would choose a method for the whole chunk, so that its draws affected each other.
+    # What "auto" picks can depend on the platform and on the other draws of a batch.
     trajectory = dptraj.solve(*perturb(flight, key, index), method="sqrt")
     report = dptraj.check(trajectory, flight.limits, flight.corridor)
     return ~jnp.stack([*(report.peaks[name].ok for name in EVENTS[:-1]), report.ok])
@@ -77,7 +78,9 @@ def simulate(flight: Flight, draws: int, chunk: int, seed: int) -> tuple[dict[st
     chunk = -(-min(chunk, draws) // len(devices)) * len(devices)
     mesh, spec = jax.sharding.Mesh(devices, ("draws",)), jax.P("draws")
     sharding = jax.NamedSharding(mesh, spec)
-    outcomes = jax.vmap(partial(_outcome, flight, jax.random.key(seed)))
+    outcome = partial(_outcome, flight, jax.random.key(seed))
+    # Searches differ in length from draw to draw, so a CPU does better to take them in turn.
+    outcomes = partial(jax.lax.map, outcome) if devices[0].platform == "cpu" else jax.vmap(outcome)
     # Under shard_map, a device's searches need not keep step with those of the others.
     sharded = jax.shard_map(outcomes, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
     indices = jax.ShapeDtypeStruct((chunk,), np.uint32, sharding=sharding)

@@ -40,7 +40,7 @@ def _optimum(waypoints: jax.Array, durations: jax.Array, s: int) -> tuple[jax.Ar
     )
     knots = jnp.concatenate([waypoints[:, None], jnp.pad(free, ((1, 1), (0, 0), (0, 0)))], axis=1)
     ends = jnp.concatenate([knots[:-1], knots[1:]], axis=1)
-    return inverse[None] @ (scales * ends) / powers, jnp.sum(ends * (blocks @ ends))
+    return jnp.matmul(inverse[None], scales * ends) / powers, jnp.sum(ends * (blocks @ ends))
 
 
 @jax.default_matmul_precision("highest")

@@ -77,7 +77,7 @@ def _minsnap(waypoints: np.ndarray, durations: np.ndarray, order: int) -> Call:
         minsnap.Waypoint(time, point, **(rest if i in (0, len(durations)) else {}))
         for i, (time, point) in enumerate(zip(knot_times(durations), waypoints, strict=True))
     ]
-    options = {"idx_minimized_orders": order, "num_continuous_orders": order}
+    options: dict[str, Any] = {"idx_minimized_orders": order, "num_continuous_orders": order}
     return partial(minsnap.generate_trajectory, references, 2 * order - 1, **options)
 
 
