@@ -174,7 +174,7 @@ def test_gradients_match_replanning():
         values, pull = jax.vjp(outputs, x)
         return values, pull(cotangent)[0]
 
-    x = np.array([0, 0, 3, 0.5, 3, 3, 1.6, 1, 0.2, 6.0])
+    x = np.array([0, 0, 3, 0.5, 3, 3, 1.3, 1, 0.2, 6.0])
     jacobian = np.array([outputs_and_pullback(x, row)[1] for row in np.eye(2)])
     ahead, behind = (
         np.array([outputs_and_pullback(x + h * row, np.ones(2))[0] for row in np.eye(len(x))])

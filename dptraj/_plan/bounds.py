@@ -50,7 +50,7 @@ def cone(limits: Limits, name: str, dimensions: int) -> Cone:
     """The constraint for one limit. With no third axis, the flight is level."""
     limit, gravity = jnp.asarray(getattr(limits, name)), jnp.asarray(limits.gravity)
     axes = np.arange(dimensions)
-    every, level, up = np.ones(dimensions), 1.0 * (axes < 2), 1.0 * (axes == 2)
+    every, level, up = (jnp.asarray(mask, float) for mask in (axes >= 0, axes < 2, axes == 2))
     zero, one = jnp.zeros(dimensions), jnp.ones(())
     if name in ("climb_rate", "descent_rate"):
         return Cone(zero, zero, (up if name == "climb_rate" else -up) / limit, one, 2 * one)

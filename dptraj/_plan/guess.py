@@ -109,7 +109,7 @@ def first_guesses(order: int, route: Route, task: Task, moving: bool) -> list[Gu
         ramps = jnp.where(
             first[None, :, None], jnp.stack([ends[0], stops[0]]), jnp.stack([stops[1], ends[1]])
         )
-        ramp_times = jnp.maximum(jnp.where(first, *times), inner.durations / 10)
+        ramp_times = jnp.maximum(jnp.where(first, times[0], times[1]), inner.durations / 10)
         brake = inner._replace(
             positions=jnp.where(outer[None, :, None], ramps, inner.positions),
             velocities=jnp.where(outer[None, :, None], 0, inner.velocities),

@@ -48,11 +48,11 @@ def in_float64(planner: Callable[..., Plan], *arguments: Any) -> Plan:
     seal = (lambda function: function) if jax.config.jax_enable_x64 else _sealed  # type: ignore[attr-defined]
     structures = []  # Of the backward function. Only arrays can pass through a batching rule.
 
-    def run(traced: dict[int, jax.Array]) -> Plan:
+    def run(traced: dict[int, Any]) -> Plan:
         wide = (_widen(traced[i]) if i in traced else leaf for i, leaf in enumerate(known))
         return planner(*jax.tree.unflatten(tree, wide))
 
-    def forward(traced: dict[int, jax.Array]) -> tuple[Plan, tuple]:
+    def forward(traced: dict[int, Any]) -> tuple[Plan, tuple]:
         plan, pull = jax.vjp(run, traced)
         saved, structure = jax.tree.flatten(pull)
         structures.append(structure)
@@ -63,7 +63,7 @@ def in_float64(planner: Callable[..., Plan], *arguments: Any) -> Plan:
 
         def pull_back(argument: tuple) -> dict[int, jax.Array | None]:
             (saved, ok), floats = argument
-            whole = layout.unflatten(floats.get(i, part) for i, part in enumerate(parts))
+            whole = jax.tree.unflatten(layout, (floats.get(i, x) for i, x in enumerate(parts)))
             (gradients,) = jax.tree.unflatten(structures[-1], saved)(whole)
             used = jnp.array([(x != 0).any() for x in floats.values()]).any()
             return {

@@ -35,7 +35,8 @@ def lay_out(shares: np.ndarray) -> Layout:
     size = bucket(len(leg))
     if size > _FINE_BUCKETS:
         size -= (size - len(leg)) // (size // 8) * (size // 8)
-    return Layout(*(repeat_last(x, size) for x in (leg, place, shares[leg])), np.int64(len(leg)))
+    legs, places, sizes = (repeat_last(x, size) for x in (leg, place, shares[leg]))
+    return Layout(legs, places, sizes, np.int64(len(leg)))
 
 
 class Route(NamedTuple):

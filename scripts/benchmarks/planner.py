@@ -1,4 +1,4 @@
-"""The Newton planner: cost and time against the peer, reliability, scaling, compiling, gradients."""
+"""The Newton planner: cost and time against the peer, reliability, scaling and compiling."""
 
 import argparse
 import time
@@ -29,7 +29,7 @@ def _cases(args: argparse.Namespace) -> None:
         plan, calls = _plan(case), {"plan": partial(_plan, case)}
         rounds = max(1, args.rounds * 32 // max(len(case.polytopes), 32))
         seconds = timing.interleaved(calls | ({"tick": tick} if tick else {}), rounds)
-        cells = [case.name, plan.status.name, bool(plan.ok), int(plan.iterations)]
+        cells = [case.name, dptraj.Status(int(plan.code)).name, bool(plan.ok), int(plan.iterations)]
         cells += [f"{plan.cost:.2f}", f"{plan.report.max_speed:.6f}"]
         cells += [float(plan.report.max_excursion), 1e3 * seconds["plan"]]
         if not case.peer:
@@ -91,7 +91,7 @@ def _scaling(args: argparse.Namespace) -> None:
             steps, size = int(plan.iterations), memory.temp_size_in_bytes
             yield [
                 count,
-                plan.status.name,
+                dptraj.Status(int(plan.code)).name,
                 bool(plan.ok),
                 steps,
                 seconds,
@@ -112,7 +112,7 @@ def _compiling(args: argparse.Namespace) -> None:
         "corridor, snap, moving start": partial(
             through, minimize="snap", start_derivatives=[[0.5, 0, 0]]
         ),
-        "waypoints, snap": partial(dptraj.plan_waypoints, [start, goal], LIMITS),
+        "waypoints, snap": partial(dptraj.plan_waypoints, np.stack([start, goal]), LIMITS),
     }
 
     def row(name: str) -> list:
