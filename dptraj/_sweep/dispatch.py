@@ -132,7 +132,9 @@ def _lower(context: Any, *values: Any, job: Job, cpu: bool) -> Any:
         function = partial(_on_one_cpu, job)
     else:
         function = partial(_side_by_side, job, not cpu)
-    return mlir.lower_fun(function, multiple_results=False)(context, *values)
+    # Lowering may come after the float64 scope in which the sweep was traced has ended.
+    with jax.enable_x64(context.avals_out[0].dtype == jnp.float64):
+        return mlir.lower_fun(function, multiple_results=False)(context, *values)
 
 
 def _result_type(*operands: Any, job: Job) -> Any:
