@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from dptraj._plan.terms import (
     Form,
@@ -70,7 +71,7 @@ class Local:
         """The gradient, in the points, of weights . g plus the energy of the given modes."""
         runs = []
         if (normals := self.problem.normals) is not None:
-            runs.append((weights["faces"][:, :, None] * normals[:, None]).sum(0))
+            runs.append(_over_faces(weights["faces"], normals))
         if self.problem.cones is not None:
             runs.append(weights["cones"][:, None] * self.normal)
         return jnp.concatenate([*runs, 2 * modes])
@@ -117,7 +118,7 @@ class Local:
 
         runs = []  # The Hessian in each point, as its upper triangle.
         if (normals := self.problem.normals) is not None:
-            runs.append((stiffness["faces"][:, :, None] * pairs(normals)[:, None]).sum(0))
+            runs.append(_over_faces(stiffness["faces"], pairs(normals)))
         if (cones := self.problem.cones) is not None:
             bend = (diagonal * pick(cones.weight, left, 1) - pairs(self.radial)) / self.radius
             stiff = stiffness["cones"][:, None] * pairs(self.normal)
@@ -135,6 +136,23 @@ class Local:
         mixed = self.inner * apply((self.basis * self.exponents).T, forces)
         timing = (self.ends * apply((self.basis * self.exponents**2).T, forces)).sum((0, 1))
         return Hessian(_rows(*convex, both), _rows(mixed, timing), curvature)
+
+
+def _over_faces(weights: jax.Array, vectors: jax.Array) -> jax.Array:
+    """At each point, the weighted sum of one vector a face.
+
+    Eight faces at a time are written out: a reduction costs more to launch than a short chain does.
+    """
+    groups = np.gcd(len(weights), 8)
+    first, *rest = map(
+        lax.mul,
+        *(
+            lax.split(x, [len(x) // groups] * groups)
+            for x in (weights[:, :, None], vectors[:, None])
+        ),
+    )
+    sums = sum(rest, first)
+    return short_sum(sums, 0) if len(sums) <= 4 else sums.sum(0)
 
 
 def _times(curvature: jax.Array, vectors: jax.Array) -> jax.Array:

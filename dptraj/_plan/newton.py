@@ -20,11 +20,11 @@ from dptraj._plan.step import Prices, in_row, total
 from dptraj._plan.terms import PerConstraint, Problem, Values
 
 # The level is the barrier's weight, as a share of the cost of the mean piece's time.
-_TOP_LEVEL, _FIRST_LEVEL, _LAST_LEVEL, _LEVEL_FACTOR = 5e-3, 2e-3, 1e-5, 0.2
+_TOP_LEVEL, _FIRST_LEVEL, _LAST_LEVEL, _LEVEL_FACTOR = 5e-3, 2e-3, 1e-5, 0.15
 # The indefinite part of the Hessian is left out above this level.
 _EXACT_LEVEL = 1e-3
 # Newton decrements, in barrier weights a piece: to raise the level, to lower it, and to stop.
-_FAR, _CENTRED, _CONVERGED = 300.0, 3.0, 1e-2
+_FAR, _CENTRED, _CONVERGED = 1e3, 3.0, 1e-2
 # Knots that can slide along the curve settle slowly and gain next to nothing. So the method also
 # stops after this many steps on the last level that each gain less than `_CENTRED`.
 _POLISH_STEPS = 20
