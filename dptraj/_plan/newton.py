@@ -31,6 +31,8 @@ _POLISH_STEPS = 20
 # The price of the largest excess, in barrier weights. At first it just balances the barrier. If it
 # reaches the last value, the excess has stopped yielding to its price, and the method gives up.
 _FIRST_PRICE, _LAST_PRICE, _PRICE_FACTOR = 300.0, 2e5, 6.0
+# A price has also done its work once the decrement is under this share of it.
+_SETTLED = 5e-4
 # The least first excess, and one that is too small to go on with, in metres or shares of a limit.
 _FIRST_EXCESS, _NO_EXCESS = 0.3, 1e-8
 # A constraint with less slack than this in the first guess takes no excess: it may have no more.
@@ -203,7 +205,8 @@ def _schedule(problem: Problem, state: State, decrement: jax.Array, length: jax.
     excess = abs(state.values.unknowns[problem.form.knot + 1]).max() * problem.form.elastic
     exceeds = excess > 0
     stuck = length == 0
-    centred, last = stuck | (decrement < _CENTRED), state.level <= _LAST_LEVEL
+    burden = state.excess_price * excess**2
+    centred, last = stuck | (decrement < _CENTRED + _SETTLED * burden), state.level <= _LAST_LEVEL
     near = last & (jnp.where(stuck, 1, length) * decrement < _CENTRED)
     polished = state.polished + near
     converged = near & (stuck | (decrement < _CONVERGED) | (polished >= _POLISH_STEPS))
@@ -213,7 +216,7 @@ def _schedule(problem: Problem, state: State, decrement: jax.Array, length: jax.
     level = jnp.where(exceeds, state.level, lowered)
     code = jnp.where(last & stuck, Status.STALLED.value, state.code)
     code = jnp.where(converged, Status.OK.value, code)
-    hopeless = (state.excess_price * excess**2 > _LAST_PRICE) | (excess < _NO_EXCESS)
+    hopeless = (burden > _LAST_PRICE) | (excess < _NO_EXCESS)
     return state._replace(
         level=jnp.where(centred, level, jnp.fmax(raised, state.level)),
         excess_price=price,
