@@ -60,10 +60,11 @@ def in_float64(planner: Callable[..., Plan], *arguments: Any) -> Plan:
 
     def backward(residuals: tuple, cotangent: Plan) -> tuple:
         parts, layout = jax.tree.flatten(cotangent)
+        blanks = [np.zeros(x.shape, jax.dtypes.float0) for x in parts]
 
         def pull_back(argument: tuple) -> dict[int, jax.Array | None]:
             (saved, ok), floats = argument
-            whole = jax.tree.unflatten(layout, (floats.get(i, x) for i, x in enumerate(parts)))
+            whole = jax.tree.unflatten(layout, (floats.get(i, x) for i, x in enumerate(blanks)))
             (gradients,) = jax.tree.unflatten(structures[-1], saved)(whole)
             used = jnp.array([(x != 0).any() for x in floats.values()]).any()
             return {
