@@ -31,6 +31,8 @@ _POLISH_STEPS = 20
 # The price of the largest excess, in barrier weights. At first it just balances the barrier. If it
 # reaches the last value, the excess has stopped yielding to its price, and the method gives up.
 _FIRST_PRICE, _LAST_PRICE, _PRICE_FACTOR = 300.0, 2e5, 6.0
+# A step shorter than this that gains little is held back by rounding: waiting would not help.
+_CRAWL = 0.01
 # A price has also done its work once the decrement is under this share of it.
 _SETTLED = 5e-4
 # The least first excess, and one that is too small to go on with, in metres or shares of a limit.
@@ -207,6 +209,7 @@ def _schedule(problem: Problem, state: State, decrement: jax.Array, length: jax.
     stuck = length == 0
     burden = state.excess_price * excess**2
     centred, last = stuck | (decrement < _CENTRED + _SETTLED * burden), state.level <= _LAST_LEVEL
+    centred |= (length < _CRAWL) & (length * decrement < _CENTRED / 3)
     near = last & (jnp.where(stuck, 1, length) * decrement < _CENTRED)
     polished = state.polished + near
     converged = near & (stuck | (decrement < _CONVERGED) | (polished >= _POLISH_STEPS))
