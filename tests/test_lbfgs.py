@@ -134,7 +134,7 @@ def test_a_split_cuts_the_polytope_about_the_bisector_and_stops_when_full():
 def test_it_traces_under_jit_with_float64_off():
     def plan(goal):
         corridor = Corridor.from_boxes(*ELBOW)
-        return dptraj.plan_corridor(corridor, [0, 0], goal, LIMITS, method="lbfgs").cost
+        return plan_corridor(corridor, [0, 0], goal, LIMITS, method="lbfgs").cost
 
     with jax.enable_x64(False):
         lowered = jax.jit(plan).lower(np.float32([3, 3]))
