@@ -16,7 +16,7 @@ import numpy as np
 
 from dptraj import _polynomial as polynomial
 from dptraj._sweep.chain import Knot, Link
-from dptraj._sweep.entries import Entry, apply, dot, filled, minus, pack, rows, take, times
+from dptraj._sweep.entries import INDEX, Entry, apply, dot, filled, minus, pack, rows, take, times
 
 
 def _powers(base: jax.Array, highest: int) -> list[Entry]:
@@ -90,6 +90,7 @@ class Spline:
         its rounding error would reach them times the square of the spread.
         """
         last = self.count - 1
+        index = jnp.asarray(index, INDEX)
         before = jnp.where(index == 0, last * self.closed, index - 1)
         after = jnp.where(index > last, last * (not self.closed), index)
         shorter = take(self.durations, before) < take(self.durations, after)

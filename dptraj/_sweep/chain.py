@@ -82,7 +82,7 @@ class Chain(Protocol):
         """A rough value of a knot. Rounding errors scale with the distance from it."""
 
     def ends(self) -> tuple[Knot, Knot]:
-        """Pins on the first and last knot, for a chain whose `knot` has none."""
+        """The first and last knot, each pinned whole or left to `knot`."""
 
     def emit(
         self, index: Any, left: list[Entry], right: list[Entry], residual: list[Entry]
@@ -123,6 +123,9 @@ class Method(Protocol):
         self, record: Any, rest: list[Entry], residual: list[Entry]
     ) -> tuple[list[Entry], list[list[Entry]]]:
         """From the rest and their form's residual: the eliminated unknowns, and each part's."""
+
+    def form_residual(self, form: Form, unknowns: list[Entry]) -> list[Entry]:
+        """The residual to hand to `substitute` when the unknowns are given, not solved for."""
 
     def link_residual(
         self, link: Link, unknowns: list[Entry], residual: list[Entry]

@@ -26,10 +26,15 @@ def from_link(link: Link) -> Form:
     size = len(link.scales)
     gram, columns = constants(link.matrix.T @ link.matrix), constants(link.matrix.T)
     rows = []
+
+    def product(*pair: int) -> Entry:
+        # Both ends share their scales; a fixed order lets XLA share the products too.
+        i, j = sorted(pair, key=lambda k: k % (size // 2))
+        return link.weight * link.scales[i] * link.scales[j]
+
     for i, scale in enumerate(link.scales):
-        weight = link.weight * scale
-        row = [times(gram[i][j], weight * link.scales[j]) for j in range(i, size)]
-        pull = dot([times(c, weight) for c in columns[i]], link.target)
+        row = [times(gram[i][j], product(i, j)) for j in range(i, size)]
+        pull = dot([times(c, link.weight * scale) for c in columns[i]], link.target)
         rows.append([*[None] * i, *row, pull])
     return Form(rows, [None] * size)
 
@@ -68,6 +73,10 @@ def substitute(
     record: Record, rest: list[Entry], residual: list[Entry]
 ) -> tuple[list[Entry], list[list[Entry]]]:
     return back_substitute(record.rows, rest), [[]] * record.parts
+
+
+def form_residual(form: Form, unknowns: list[Entry]) -> list[Entry]:
+    return []
 
 
 def link_residual(link: Link, unknowns: list[Entry], residual: list[Entry]) -> list[Entry]:

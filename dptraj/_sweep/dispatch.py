@@ -8,7 +8,6 @@ That is the whole purpose of the primitive here; derivatives are in `implicit`.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
 from math import ceil, prod
 from typing import Any
 
@@ -19,13 +18,10 @@ from jax.interpreters import batching, mlir
 
 from dptraj._sweep import cholesky, givens, schedules
 from dptraj._sweep.chain import Chain, Method
-from dptraj._sweep.entries import take
 from dptraj._sweep.kernel import one_kernel
 
 METHODS: dict[str, Method] = {"cholesky": cholesky, "sqrt": givens}
 
-# Below this many links in all, a second core costs more to wake and to compile for than it saves.
-TWO_CORE_LINKS = 4096
 # An accelerator sweeps segments side by side, unless the chain is short or the batch is wide.
 SEGMENT_LINKS, WIDE_BATCH = 32, 1024
 
@@ -84,7 +80,7 @@ def _side_by_side(job: Job, partition: bool, *operands: jax.Array) -> jax.Array:
 
 
 def _on_one_cpu(job: Job, *operands: jax.Array) -> jax.Array:
-    """Scalar code in single kernels, one problem after another, on up to two cores."""
+    """Scalar code in single kernels, one problem after another."""
     batch = job.batch_shape(operands)
     size, (count, width) = prod(batch), job.shape
     delicate, *leaves = (
@@ -93,31 +89,23 @@ def _on_one_cpu(job: Job, *operands: jax.Array) -> jax.Array:
     )
     chain = job.structure.unflatten(leaves)
 
-    def solve(method: Method, two_cores: bool, chain: Any) -> jax.Array:
-        one = partial(schedules.sequential, method=method, width=width)
-        if not batch:
-            if two_cores and not chain.closed:
-                return schedules.two_sided(chain, method, width)
+    def solve(method: Method, chain: Any) -> jax.Array:
+        def one(chain: Chain, space: jax.Array | None = None) -> jax.Array:
+            space = jnp.zeros_like(chain.lanes, shape=job.shape) if space is None else space
+            return schedules.sequential(chain, method, space)
+
+        if batch:
+            return one_kernel(partial(jax.lax.map, one))(chain).reshape(*batch, *job.shape)
+        if method.CAREFUL:  # Its records do not fit in the outputs.
             return one_kernel(one)(chain)
-        cuts = [0, size // 2, size] if two_cores and size > 1 else [0, size]
+        # Made outside the kernel, so that every core takes a share of the page faults.
+        return one_kernel(one, buffers=1)(chain, jnp.zeros_like(chain.lanes, shape=job.shape))
 
-        def some(first: int, last: int, chain: Any) -> jax.Array:
-            def problem(k: jax.Array) -> jax.Array:
-                return one(jax.tree.map(lambda x: take(x, k), chain))
-
-            return jax.lax.map(problem, jnp.arange(first, last, dtype=jnp.int32))
-
-        parts = [one_kernel(partial(some, a, b))(chain) for a, b in pairwise(cuts)]
-        return jnp.concatenate(parts).reshape(*batch, count, width)
-
-    large = size * count >= TWO_CORE_LINKS
     if size == 0:
         return jnp.zeros((*batch, count, width), leaves[0].dtype)
     if job.method != "auto":
-        return solve(METHODS[job.method], large, chain)
-    # The fallback is rare, so it is compiled for one core only.
-    careful, quick = partial(solve, givens, False), partial(solve, cholesky, large)
-    return jax.lax.cond(delicate.any(), careful, quick, chain)
+        return solve(METHODS[job.method], chain)
+    return jax.lax.cond(delicate.any(), partial(solve, givens), partial(solve, cholesky), chain)
 
 
 def _is_local(context: Any) -> bool:

@@ -13,6 +13,9 @@ import numpy as np
 
 Entry = Any
 
+# Unsigned, so that indexing needs no test for negative values.
+INDEX = np.uint32
+
 
 def times(a: Entry, b: Entry) -> Entry:
     return None if a is None or b is None else a * b
@@ -62,7 +65,10 @@ def rows(array: jax.Array) -> list[Entry]:
 
 def pack(tree: Any) -> jax.Array:
     """All entries in one vector. A loop with one carried array runs faster than one with many."""
-    return jax.lax.concatenate([leaf.reshape(-1) for leaf in jax.tree.leaves(tree)], 0)
+    # Without the barriers, XLA fuses the entries into one loop that branches on the index.
+    barrier = jax.lax.optimization_barrier
+    parts = [barrier(leaf.reshape(-1)) for leaf in jax.tree.leaves(tree)]
+    return barrier(jax.lax.concatenate(parts, 0))
 
 
 def unpack(packed: jax.Array, like: Any) -> Any:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dptraj._sweep.chain import Form, Knot, Link, Part, pin_weight
-from dptraj._sweep.entries import Entry, apply, back_substitute, constants, minus, plus, times
+from dptraj._sweep.entries import Entry, apply, back_substitute, constants, dot, minus, plus, times
 
 CAREFUL = True
 _CANCELLATION = 10
@@ -46,7 +46,7 @@ def from_link(link: Link) -> Form:
         [*map(times, row, scales), times(root, target)]
         for row, target in zip(constants(link.matrix), link.target, strict=True)
     ]
-    return Form(rows[::-1], [None] * len(scales))
+    return Form(rows, [None] * len(scales))
 
 
 def from_knot(knot: Knot, size: int, dtype: Any) -> Form:
@@ -133,13 +133,17 @@ def substitute(
     return back_substitute(record.rows, rest), residuals
 
 
+def form_residual(form: Form, unknowns: list[Entry]) -> list[Entry]:
+    return [minus(dot(row, unknowns), right) for *row, right in form.rows]
+
+
 def link_residual(link: Link, unknowns: list[Entry], residual: list[Entry]) -> list[Entry]:
     """The tracked residual where computing it from the unknowns would cancel too many digits.
 
     Elsewhere the computed one is better: it agrees with the knots to the last digit.
     """
     inverse = 1 / jnp.sqrt(link.weight)
-    tracked = [inverse * entry for entry in residual[::-1]]
+    tracked = [inverse * entry for entry in residual]
     terms = [abs(scale * x) for scale, x in zip(link.scales, unknowns, strict=True)]
     (threshold,) = apply(np.abs(link.matrix).max(0)[None] / _CANCELLATION, terms)
     cancels = reduce(plus, map(abs, tracked)) < threshold

@@ -13,7 +13,7 @@ import numpy as np
 
 from dptraj._sweep import dispatch
 from dptraj._sweep.chain import Chain, Knot, Link
-from dptraj._sweep.entries import Entry, filled, pack, rows, take
+from dptraj._sweep.entries import INDEX, Entry, filled, pack, rows, take
 
 
 @jax.tree_util.register_dataclass
@@ -69,7 +69,7 @@ def _knot_arrays(chain: Chain) -> tuple[jax.Array, jax.Array, jax.Array]:
         fields = [entries or [None] * chain.size for entries in knot]
         return jnp.array([[filled(x, chain.lanes) for x in entries] for entries in fields])
 
-    indices = jnp.arange(chain.count + (not chain.closed), dtype=jnp.int32)
+    indices = jnp.arange(chain.count + (not chain.closed), dtype=INDEX)
     table = jax.vmap(lambda index: tabulate(chain.knot(index)))(indices)
     if not chain.closed:
         start, end = map(tabulate, chain.ends())
@@ -85,7 +85,7 @@ def _through_linear_solve(chain: Chain, method: str) -> jax.Array:
     The system is the symmetric augmented one, whose unknowns are the free knots and the weighted
     residuals. Keeping residuals as unknowns preserves the accuracy of the square-root form.
     """
-    n, indices = chain.size, jnp.arange(chain.count, dtype=jnp.int32)
+    n, indices = chain.size, jnp.arange(chain.count, dtype=INDEX)
     matrix = chain.link(0).matrix
 
     def tabulate(index: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -154,4 +154,4 @@ def solve_chain(chain: Chain, method: str, width: int, delicate: jax.Array) -> j
     def alone(index: jax.Array) -> jax.Array:  # With no unknowns there is nothing to sweep.
         return chain.emit(index, [], [], chain.link(index).residual([]))
 
-    return jax.vmap(alone)(jnp.arange(chain.count, dtype=jnp.int32))
+    return jax.vmap(alone)(jnp.arange(chain.count, dtype=INDEX))

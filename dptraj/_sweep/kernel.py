@@ -19,10 +19,11 @@ def hint_enabled() -> bool:
     return os.environ.get("DPTRAJ_CPU_HINT", "1") != "0"
 
 
-def one_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
+def one_kernel(function: Callable[..., Result], buffers: int = 0) -> Callable[..., Result]:
     """Wrap a function of array pytrees so that it runs as one kernel on CPU, and as is elsewhere.
 
     The function may hold no LAPACK call, sort or scatter: those fail to compile in such a region.
+    Its last ``buffers`` arguments are arrays that it overwrites, and are not copied.
     """
 
     def wrapped(*arguments: Any) -> Result:
@@ -32,7 +33,8 @@ def one_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
         @jax.jit
         def call(*values: Any) -> tuple[Result, jax.Array]:
             # XLA in JAX 0.10 aborts the process if such a region never reads one of its arguments.
-            firsts = [x[(0,) * x.ndim].astype("float32") for x in jax.tree.leaves(values) if x.size]
+            leaves = jax.tree.leaves(values[: len(values) - buffers])
+            firsts = [x[(0,) * x.ndim].astype("float32") for x in leaves if x.size]
             return function(*values), jax.numpy.stack(firsts)
 
         def hinted(*values: Any) -> Result:

@@ -7,19 +7,22 @@ import jax
 import jax.numpy as jnp
 
 from dptraj._sweep.chain import Chain, Form, Method, Part
-from dptraj._sweep.entries import Entry, take
-from dptraj._sweep.kernel import one_kernel
+from dptraj._sweep.entries import INDEX, Entry, take
 from dptraj._sweep.thomas import Algebra, Path, Records, Sweep
 
 
-def _whole(algebra: Algebra, path: Path, width: int = 0) -> jax.Array:
-    if path.end is None:
+def _whole(algebra: Algebra, path: Path, space: jax.Array | None = None) -> jax.Array:
+    if path.ends is None:
         return _closed(algebra, path)
-    sweep = Sweep(algebra, path, 0, path.count, in_place=width > 0)
-    form, records = sweep.forward(algebra.pack_form(path.end(False)), width)
-    forms = [algebra.unpack_form(form, algebra.size), path.knot(path.count), path.end(True)]
-    last, residuals = algebra.settle([(form, range(algebra.size)) for form in forms])
-    return sweep.backward(algebra.pack_solution(last, residuals[0]), records, width)[1]
+    n, sweep, (start, end) = algebra.size, Sweep(algebra, path, 0, path.count), path.ends()
+    packed, records = sweep.forward(algebra.pack_form(algebra.from_knot(start)), space)
+    form = algebra.unpack_form(packed, n)
+    if end.pinned is None:
+        last, (residual, _) = algebra.settle([(form, range(n)), (path.knot(path.count), range(n))])
+    else:
+        last = end.values or [None] * n
+        residual = algebra.method.form_residual(form, last)
+    return sweep.backward(algebra.pack_solution(last, residual), records)[1]
 
 
 def _condense(
@@ -60,48 +63,10 @@ def _closed(algebra: Algebra, path: Path) -> jax.Array:
     return _expand(algebra, path, 0, algebra.pack_solution(seam + seam, residuals[0]), records)
 
 
-def sequential(chain: Chain, method: Method, width: int = 0) -> jax.Array:
-    """One sweep from end to end. Given the outputs' ``width``, it works in place where it can."""
+def sequential(chain: Chain, method: Method, space: jax.Array | None = None) -> jax.Array:
+    """One sweep from end to end. Given ``space`` for the outputs, it works there if it can."""
     algebra = Algebra.of(chain, method)
-    return _whole(algebra, Path.of(chain, algebra), width)
-
-
-def two_sided(chain: Chain, method: Method, width: int) -> jax.Array:
-    """Two segments of an open chain, swept towards their joint by two CPU cores.
-
-    Each has a true end to start from, so there is no anchor and no extra arithmetic.
-    """
-    middle = chain.count // 2
-
-    def sweep(chain: Chain, flip: bool) -> Sweep:
-        algebra = Algebra.of(chain, method)
-        first, count = (middle, chain.count - middle) if flip else (0, middle)
-        return Sweep(algebra, Path.of(chain, algebra), first, count, flip=flip, in_place=True)
-
-    def inward(flip: bool) -> tuple[jax.Array, Records]:
-        def run(chain: Chain) -> tuple[jax.Array, Records]:
-            half = sweep(chain, flip)
-            assert half.path.end is not None
-            return half.forward(half.algebra.pack_form(half.path.end(flip)), width)
-
-        return one_kernel(run)(chain)
-
-    def joint(chain: Chain, packed: list[jax.Array]) -> list[jax.Array]:
-        algebra = Algebra.of(chain, method)
-        forms = [algebra.unpack_form(form, chain.size) for form in packed]
-        forms.append(Path.of(chain, algebra).knot(middle))
-        unknowns, residuals = algebra.settle([(form, range(chain.size)) for form in forms])
-        return [algebra.pack_solution(unknowns, residual) for residual in residuals[:2]]
-
-    def outward(flip: bool, solution: jax.Array, records: Records) -> jax.Array:
-        def run(chain: Chain, solution: jax.Array, records: Records) -> jax.Array:
-            return sweep(chain, flip).backward(solution, records, width)[1]
-
-        return one_kernel(run)(chain, solution, records)
-
-    halves = [inward(False), inward(True)]
-    solutions = one_kernel(joint)(chain, [form for form, _ in halves])
-    return jnp.concatenate([outward(bool(k), solutions[k], halves[k][1]) for k in (0, 1)])
+    return _whole(algebra, Path.of(chain, algebra), space)
 
 
 def partitioned(chain: Chain, method: Method, length: int) -> jax.Array:
@@ -115,7 +80,7 @@ def _partition(algebra: Algebra, path: Path, length: int) -> jax.Array:
         return _whole(algebra, path)
     n, count = algebra.size, ceil(path.count / length)
     stop = path.count if path.count % length else None
-    firsts = jnp.arange(count, dtype=jnp.int32) * length
+    firsts = jnp.arange(count, dtype=INDEX) * length
     forms, records = jax.vmap(lambda first: _condense(algebra, path, first, length, stop))(firsts)
 
     def link(index: Any, flip: bool) -> Part:
@@ -133,6 +98,6 @@ def _partition(algebra: Algebra, path: Path, length: int) -> jax.Array:
     def expand(first: jax.Array, solution: jax.Array, saved: Any) -> jax.Array:
         return _expand(algebra, path, first, solution, saved, stop)
 
-    solutions = _partition(algebra, Path(count, link, knot, path.end, emit), length)
+    solutions = _partition(algebra, Path(count, link, knot, path.ends, emit), length)
     outputs = jax.vmap(expand)(firsts, solutions, records)
     return outputs.reshape(count * length, -1)[: path.count]

@@ -5,14 +5,14 @@ of links to one link between its two ends, which is how loops are closed and cha
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from dptraj._sweep.chain import Chain, Form, Knot, Link, Method, Part
-from dptraj._sweep.entries import Entry, filled, pack, plus, take, unpack
+from dptraj._sweep.entries import INDEX, Entry, filled, pack, plus, take, unpack
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Path:
     count: int
     link: Callable[[Any, bool], Part]  # Over [near knot, far knot].
     knot: Callable[[Any], Form]
-    end: Callable[[bool], Form] | None  # The first or the last; None in a closed chain.
+    ends: Callable[[], tuple[Knot, Knot]] | None  # None in a closed chain.
     emit: Callable[[Any, bool, list[Entry], list[Entry], list[Entry]], jax.Array]
 
     @classmethod
@@ -86,8 +86,9 @@ class Path:
         def knot(index: Any) -> Form:
             return algebra.from_knot(chain.knot(index).shifted(guess(index)))
 
-        def end(last: bool) -> Form:
-            return algebra.from_knot(chain.ends()[last].shifted(guess(chain.count * last)))
+        def ends() -> tuple[Knot, Knot]:
+            first, last = chain.ends()
+            return first.shifted(guess(0)), last.shifted(guess(chain.count))
 
         def emit(
             index: Any, flip: bool, near: list[Entry], far: list[Entry], residual: list[Entry]
@@ -99,35 +100,38 @@ class Path:
             )
             return chain.emit(index, left, right, residual)
 
-        return cls(chain.count, link, knot, None if chain.closed else end, emit)
+        return cls(chain.count, link, knot, None if chain.closed else ends, emit)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Records:
+    """What a forward scan leaves for the backward one: one packed record for each link."""
+
+    rows: jax.Array
+    layout: Any = field(metadata={"static": True})
+    in_place: bool = field(metadata={"static": True})
+
+
+@dataclass(frozen=True)
 class Sweep:
     """The two scans over links ``first .. first + count - 1``.
 
-    Args:
-        flip: eliminate from right to left.
+    Attributes:
         anchored: the carried form is over [current knot, anchor].
         stop: links from this index on are skipped.
-        in_place: keep the records in the output's own rows, if they fit. Page faults dominate on
-            long chains, so this is worth a third of the time.
     """
 
-    def __init__(
-        self,
-        algebra: Algebra,
-        path: Path,
-        first: Any,
-        count: int,
-        *,
-        flip: bool = False,
-        anchored: bool = False,
-        stop: int | None = None,
-        in_place: bool = False,
-    ) -> None:
-        self.algebra, self.path, self.first, self.count = algebra, path, first, count
-        self.flip, self.stop, self.in_place = flip, stop, in_place
-        self.carried = algebra.size * (1 + anchored)
+    algebra: Algebra
+    path: Path
+    first: Any
+    count: int
+    anchored: bool = False
+    stop: int | None = None
+
+    @property
+    def carried(self) -> int:
+        return self.algebra.size * (1 + self.anchored)
 
     def _unless_skipped(self, index: Any, new: jax.Array, old: jax.Array) -> jax.Array:
         return new if self.stop is None else jnp.where(index < self.stop, new, old)
@@ -137,8 +141,8 @@ class Sweep:
         places = [*range(n), *range(2 * n, n + self.carried)]
         parts = [
             (algebra.unpack_form(carry, self.carried), places),
-            (self.path.knot(index + 1 if self.flip else index), range(n)),
-            self.path.link(index, self.flip),
+            (self.path.knot(index), range(n)),
+            self.path.link(index, False),
         ]
         rest, record = algebra.method.eliminate(parts, n + self.carried, n)
         return self._unless_skipped(index, algebra.pack_form(rest), carry), record
@@ -147,75 +151,66 @@ class Sweep:
         algebra, n, index = self.algebra, self.algebra.size, self.first + row
         rest, residual = algebra.unpack_solution(carry, self.carried)
         near, (carried, _, own) = algebra.method.substitute(record, rest, residual)
-        solution = self._unless_skipped(
-            index, algebra.pack_solution(near + rest[n:], carried), carry
-        )
-        return solution, self.path.emit(index, self.flip, near, rest[:n], own)
+        solution = algebra.pack_solution(near + rest[n:], carried)
+        output = self.path.emit(index, False, near, rest[:n], own)
+        return self._unless_skipped(index, solution, carry), output
 
-    def _scan(self, step: Callable[..., Any], carry: Any, xs: Any, backward: bool) -> Any:
+    def _scan(self, step: Callable[..., Any], carry: Any, xs: Any, reverse: bool) -> Any:
         """Scan with the row number counted in the carry, which spares an array of them."""
-        descending = backward != self.flip
 
         def body(state: Any, x: Any) -> Any:
             row, carry = state
             carry, y = step(carry, row, x)
-            return (row - 1 if descending else row + 1, carry), y
+            return (row - 1 if reverse else row + 1, carry), y
 
-        start = jnp.int32(self.count - 1 if descending else 0)
-        (_, carry), ys = jax.lax.scan(body, (start, carry), xs, self.count, reverse=descending)
+        start = INDEX(self.count - 1 if reverse else 0)
+        (_, carry), ys = jax.lax.scan(body, (start, carry), xs, self.count, reverse=reverse)
         return carry, ys
 
-    def forward(self, form: jax.Array, width: int = 0) -> tuple[jax.Array, "Records"]:
-        """Eliminate from a packed form on the near end to one on the far end.
+    def forward(self, form: jax.Array, space: jax.Array | None = None) -> tuple[jax.Array, Records]:
+        """Eliminate from a packed form on the left end to one on the right end.
 
-        Rows of records are padded to ``width``, so that outputs of that width can replace them.
+        ``space`` has the shape of the outputs. Records that fit are kept in it until the outputs
+        replace them, which halves the page faults that dominate on a long chain.
         """
         layout: Any = None
 
-        def step(carry: jax.Array, row: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        def step(state: Any, row: jax.Array, _: None) -> tuple[Any, jax.Array | None]:
             nonlocal layout
-            carry, record = self._eliminate(carry, row)
+            form, record = self._eliminate(state[0], row)
             layout = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), record)
-            spare = width - sum(x.size for x in jax.tree.leaves(record)) if self.in_place else 0
-            return carry, pack([record, jnp.zeros(spare, form.dtype) if spare > 0 else None])
+            packed = pack(record)
+            if space is None or len(packed) > space.shape[1]:
+                return (form, state[1]), packed
+            return (form, _put(state[1], row, packed)), None
 
-        form, records = self._scan(step, form, None, backward=False)
+        (form, space), rows = self._scan(step, (form, space), None, reverse=False)
         leaves, structure = jax.tree.flatten(layout)
-        return form, Records(records, (tuple(leaves), structure))
+        kept = space if rows is None else rows
+        return form, Records(kept, (structure, tuple(leaves)), in_place=rows is None)
 
-    def backward(
-        self, solution: jax.Array, records: "Records", width: int = 0
-    ) -> tuple[jax.Array, jax.Array]:
-        """Substitute from the far end's packed solution, to the near end's and the outputs."""
-        layout = records.layout[1].unflatten(records.layout[0])
+    def backward(self, solution: jax.Array, records: Records) -> tuple[jax.Array, jax.Array]:
+        """Substitute from the right end's packed solution, to the left end's and the outputs."""
+        layout = jax.tree.unflatten(*records.layout)
 
         def step(carry: jax.Array, row: jax.Array, record: jax.Array) -> tuple[Any, jax.Array]:
             return self._substitute(carry, row, unpack(record, layout))
 
-        if not (self.in_place and records.rows.shape[1] == width):
-            return self._scan(step, solution, records.rows, backward=True)
+        if not records.in_place:
+            return self._scan(step, solution, records.rows, reverse=True)
 
         # The next record is read after the write and carried. A read before the write that XLA
         # cannot prove to come first would make it copy the whole buffer at every step.
         def overwrite(state: Any, row: jax.Array, _: None) -> tuple[Any, None]:
-            carry, record, buffer = state
+            carry, record, space = state
             carry, output = step(carry, row, record)
-            buffer = jax.lax.dynamic_update_index_in_dim(
-                buffer, output, row, 0, allow_negative_indices=False
-            )
-            return (carry, take(buffer, row + 1 if self.flip else row - 1), buffer), None
+            space = _put(space, row, output)
+            return (carry, take(space, row - 1), space), None
 
-        start = (solution, records.rows[0 if self.flip else -1], records.rows)
-        (solution, _, outputs), _ = self._scan(overwrite, start, None, backward=True)
+        start = (solution, records.rows[-1], records.rows)
+        (solution, _, outputs), _ = self._scan(overwrite, start, None, reverse=True)
         return solution, outputs
 
 
-@dataclass(frozen=True)
-class Records:
-    """What a forward scan leaves for the backward one: one packed record for each link."""
-
-    rows: jax.Array
-    layout: Any
-
-
-jax.tree_util.register_dataclass(Records, ["rows"], ["layout"])
+def _put(array: jax.Array, row: jax.Array, values: jax.Array) -> jax.Array:
+    return jax.lax.dynamic_update_slice(array, values[None], (row, INDEX(0)))
