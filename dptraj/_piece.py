@@ -3,7 +3,7 @@
 Coefficients have shape (..., K, D), in ascending powers of the time since the piece began.
 """
 
-from math import factorial
+from math import factorial, perm
 
 import chex
 import jax
@@ -37,10 +37,10 @@ def differentiate(coefficients: jax.Array, derivative: int) -> jax.Array:
 
 def evaluate(coefficients: jax.Array, time: jax.Array, derivative: int = 0) -> jax.Array:
     """Horner's rule. ``time`` broadcasts against the leading axes of ``coefficients``."""
-    coefficients = differentiate(coefficients, derivative)
-    value = coefficients[..., -1, :] + 0 * time[..., None]
-    for k in reversed(range(coefficients.shape[-2] - 1)):
-        value = value * time[..., None] + coefficients[..., k, :]
+    size, time = coefficients.shape[-2], time[..., None]
+    value = 0 * coefficients[..., 0, :] * time  # Has the full shape, and keeps NaN.
+    for k in reversed(range(derivative, size)):
+        value = value * time + float(perm(k, derivative)) * coefficients[..., k, :]
     return value
 
 

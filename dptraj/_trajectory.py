@@ -89,7 +89,8 @@ class Trajectory:
         index, local = jnp.broadcast_arrays(index, self._floats("time", time))
         if validate.is_traced(index):
             local = validate.nan_unless(exists(index), local)
-        order = _derivative_order(derivative)
+        index = index.astype("int32")
+        index, order = jnp.where(index < 0, index + count, index), _derivative_order(derivative)
         return self._each(lambda c, _: sampling.evaluate_pieces(c, index, local, order))
 
     def state(self, t: ArrayLike, minimize: str | int | None = None) -> tuple[jax.Array, jax.Array]:

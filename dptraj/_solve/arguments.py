@@ -211,18 +211,35 @@ def _derivatives(arguments: Arguments) -> tuple[jax.Array, jax.Array | None, jax
     return values, mask.astype(dtype), ok & jnp.isfinite(values).all()
 
 
+def _extremes(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The least and the greatest, in one pass. A negative number or NaN counts as the greatest.
+
+    Comparing the bits as integers gives that order, and is several times faster on CPU.
+    """
+    kind = np.dtype(f"u{values.dtype.itemsize}")
+    bits = values.view(kind).ravel()
+    least, greatest = jax.lax.reduce(
+        (bits, bits),
+        (kind.type(np.iinfo(kind).max), kind.type(0)),
+        lambda a, b: (jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1])),
+        (0,),
+    )
+    return least.view(values.dtype), greatest.view(values.dtype)
+
+
 def build(arguments: Arguments) -> tuple[Spline, jax.Array]:
     """The spline, NaN if anything is wrong; and whether it needs the square-root form."""
     waypoints, durations, order = arguments.waypoints, arguments.durations, arguments.order
     values, pinned, ok = _derivatives(arguments)
     points, times = jax.lax.stop_gradient((waypoints, durations))
-    shortest, longest, farthest = times.min(), times.max(), jnp.abs(points).max()
+    (shortest, longest), (nearest, farthest) = _extremes(times), _extremes(abs(points))
     low, high = accuracy.duration_range(order, times.dtype)
-    ok &= (shortest >= low) & (longest <= high) & jnp.isfinite(farthest)
+    ok &= (low <= shortest) & (shortest <= longest) & (longest <= high)
+    ok &= jnp.isfinite(nearest + farthest)
     if arguments.guarded:
         ok &= longest <= shortest * accuracy.SQRT_SPREAD[times.dtype.itemsize][order]
         if times.dtype.itemsize == 4:
-            ok &= accuracy.resolves(farthest, jnp.abs(jnp.diff(points, axis=0)).max(), times.dtype)
+            ok &= accuracy.resolves(farthest, _extremes(abs(points[1:] - points[:-1]))[1], times.dtype)
     if arguments.periodic:
         waypoints = jnp.concatenate([waypoints, waypoints[:1]])
         if pinned is not None:

@@ -3,17 +3,15 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from math import factorial
+from math import factorial, perm
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dptraj import _piece as piece
-from dptraj._integrals import piece_energies
 from dptraj._polynomial import energy_factor
-from dptraj._solve.spline import Adjoint, Spline
+from dptraj._solve.spline import Adjoint, Energy, Spline
 from dptraj._sweep.implicit import solve_chain
 
 # (pieces, end, k) to the gradient by the k-th derivative at that end (0 or 1) of those pieces.
@@ -84,30 +82,27 @@ def energy(spline: Spline, method: str, delicate: jax.Array) -> jax.Array:
 
 
 def _energy_forward(spline: Spline, method: str, delicate: jax.Array) -> Any:
-    result = raw_coefficients(spline, method, delicate)
-    return piece_energies(result, spline.durations, spline.order).sum(), (spline, result)
+    width = spline.waypoints.shape[1] * spline.order
+    outputs = solve_chain(Energy(**vars(spline)), method, max(2 * width, 2 + width), delicate)
+    return outputs[:, 0].sum(), (spline, outputs)
 
 
 def _energy_backward(method: str, saved: Any, cotangent: jax.Array) -> tuple[Spline, None]:
     """The free derivatives are optimal, so only each piece's own dependence counts."""
-    spline, result = saved
-    s = spline.order
-
-    def at_start(k: int) -> jax.Array:
-        return float(factorial(k)) * result[:, k]
+    spline, outputs = saved
+    s, width = spline.order, spline.waypoints.shape[1]
 
     def by_end(pieces: slice, end: int, k: int) -> jax.Array:
-        mirror = 2 * s - 1 - k
-        if end:
-            value = -piece.evaluate(result[pieces], spline.durations[pieces], mirror)
-        else:
-            value = at_start(mirror)[pieces]
-        return 2 * (-1) ** (s - k) * cotangent * value
+        mirror, time = 2 * s - 1 - k, spline.durations[pieces, None]
+        value = sum(
+            float(perm(j, mirror))
+            * time ** (j - mirror)
+            * outputs[pieces, 2 + (j - s) * width :][:, :width]
+            for j in range(mirror, 2 * s if end else mirror + 1)
+        )
+        return 2 * (-1) ** (s - k + end) * cotangent * value
 
-    hamiltonian = at_start(s) ** 2
-    for k in range(1, s):
-        hamiltonian += 2 * (-1) ** k * at_start(s - k) * at_start(s + k)
-    return _gather(spline, by_end, -cotangent * hamiltonian.sum(axis=-1))
+    return _gather(spline, by_end, cotangent * outputs[:, 1])
 
 
 energy.defvjp(_energy_forward, _energy_backward)

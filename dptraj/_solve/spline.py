@@ -16,7 +16,7 @@ import numpy as np
 
 from dptraj import _polynomial as polynomial
 from dptraj._sweep.chain import Knot, Link
-from dptraj._sweep.entries import INDEX, Entry, apply, dot, filled, minus, pack, rows, take, times
+from dptraj._sweep.entries import INDEX, Entry, apply, dot, filled, minus, pack, rows, take, times, total
 
 
 def _powers(base: jax.Array, highest: int) -> list[Entry]:
@@ -107,6 +107,9 @@ class Spline:
     def emit(
         self, index: Any, left: list[Entry], right: list[Entry], residual: list[Entry]
     ) -> jax.Array:
+        return pack(self._coefficients(index, left, residual))
+
+    def _coefficients(self, index: Any, left: list[Entry], modes: list[Entry]) -> list[Entry]:
         s = self.order
         rates = _powers(1 / self.unit, s - 1)[1:]
         low = [
@@ -121,8 +124,26 @@ class Spline:
                 for k in range(s - 1)
             ]
         inverses = _powers(self.valid / take(self.durations, index), 2 * s - 1)[s:]
-        high = map(times, inverses, apply(polynomial.mode_matrix(s), residual))
-        return pack([take(self.waypoints, index) * self.valid, *low, *high])
+        high = map(times, inverses, apply(polynomial.mode_matrix(s), modes))
+        return [take(self.waypoints, index) * self.valid, *low, *high]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Energy(Spline):
+    """The same chain. Each piece outputs its energy, the derivative of the total by its duration,
+    its coefficients from s up, and zeros: as wide as a `Spline`, it has room to work in place."""
+
+    def emit(
+        self, index: Any, left: list[Entry], right: list[Entry], residual: list[Entry]
+    ) -> jax.Array:
+        s, c = self.order, self._coefficients(index, left, residual)
+        weight = _powers(self.valid / take(self.durations, index), 2 * s - 1)[-1]
+        energy = total(dot(residual, residual)) * weight
+        factors = [-((-1) ** k) * (1 + (k > 0)) * factorial(s - k) * factorial(s + k) for k in range(s)]
+        rate = dot(map(float, factors), (c[s - k] * c[s + k] for k in range(s)))
+        spare = max(s * len(self.lanes) - 2, 0)
+        return pack([energy, total(rate), c[s:], [jnp.zeros(spare, energy.dtype)] if spare else []])
 
 
 @jax.tree_util.register_dataclass
@@ -187,18 +208,18 @@ class Adjoint:
         coefficients = rows(take(self.coefficients, index))
         unit = list(map(times, _powers(duration, 2 * s - 1), coefficients))
         modes = apply(polynomial.coefficient_modes(s), unit)
-        total = [filled(times(-link.weight * self.spline.valid, x), self.lanes) for x in residual]
+        pull = [filled(times(-link.weight * self.spline.valid, x), self.lanes) for x in residual]
         direct = self._mode_cotangent(index, _powers(1 / duration, 2 * s - 1)[s:])
 
         # T dL/dT has four parts: the powers of T that turn modes into coefficients, the change in
         # the spline's modes, and the changes in the matrix and the weight acting on the adjoint.
         high = map(times, coefficients[s:], rows(take(self.cotangent, index))[s:])
         rate = dot(range(-s, -2 * s, -1), high)
-        rate = dot(total, apply(polynomial.coefficient_modes(s, stretch=True), unit), rate)
+        rate = dot(pull, apply(polynomial.coefficient_modes(s, stretch=True), unit), rate)
         scaled = [(link.weight * k) * x for k, x in zip(link.scales, left + right, strict=True)]
         stretched = apply(link.matrix * np.tile(np.arange(1, s), 2), scaled)
-        pulls = [
+        changes = [
             minus((2 * s - 1) * (a - b), c)
-            for a, b, c in zip(direct, total, stretched, strict=True)
+            for a, b, c in zip(direct, pull, stretched, strict=True)
         ]
-        return pack([*total, jnp.sum(dot(modes, pulls, rate)) / duration])
+        return pack([*pull, total(dot(modes, changes, rate)) / duration])

@@ -22,6 +22,8 @@ from dptraj._sweep.kernel import one_kernel
 
 METHODS: dict[str, Method] = {"cholesky": cholesky, "sqrt": givens}
 
+# From this length, a second core is worth waking to prepare the outputs' memory.
+SHARED_FAULT_LINKS = 2**15
 # An accelerator sweeps segments side by side, unless the chain is short or the batch is wide.
 SEGMENT_LINKS, WIDE_BATCH = 32, 1024
 
@@ -96,7 +98,7 @@ def _on_one_cpu(job: Job, *operands: jax.Array) -> jax.Array:
 
         if batch:
             return one_kernel(partial(jax.lax.map, one))(chain).reshape(*batch, *job.shape)
-        if method.CAREFUL:  # Its records do not fit in the outputs.
+        if count < SHARED_FAULT_LINKS:
             return one_kernel(one)(chain)
         # Made outside the kernel, so that every core takes a share of the page faults.
         return one_kernel(one, buffers=1)(chain, jnp.zeros_like(chain.lanes, shape=job.shape))

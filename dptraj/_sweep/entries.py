@@ -4,12 +4,15 @@ An entry is a scalar, or a vector with one lane for each right-hand side. None i
 """
 
 from collections.abc import Iterable, Sequence
+from functools import reduce
 from math import prod
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from dptraj._sweep.kernel import concatenate_apart
 
 Entry = Any
 
@@ -63,12 +66,14 @@ def rows(array: jax.Array) -> list[Entry]:
     return [jax.lax.index_in_dim(array, k, keepdims=False) for k in range(len(array))]
 
 
+def total(entry: jax.Array) -> jax.Array:
+    """The sum over lanes."""
+    return reduce(plus, rows(entry)) if len(entry) <= 8 else entry.sum()
+
+
 def pack(tree: Any) -> jax.Array:
     """All entries in one vector. A loop with one carried array runs faster than one with many."""
-    # Without the barriers, XLA fuses the entries into one loop that branches on the index.
-    barrier = jax.lax.optimization_barrier
-    parts = [barrier(leaf.reshape(-1)) for leaf in jax.tree.leaves(tree)]
-    return barrier(jax.lax.concatenate(parts, 0))
+    return concatenate_apart([leaf.reshape(-1) for leaf in jax.tree.leaves(tree)])
 
 
 def unpack(packed: jax.Array, like: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The one compiler workaround: make XLA:CPU compile a whole loop as a single kernel.
+"""The compiler workarounds: make XLA:CPU compile a whole loop as one straight-line kernel.
 
 XLA:CPU launches each operation of a loop body separately, which costs several times the arithmetic
 of a sweep. An undocumented attribute on a call makes it emit the callee as one function.
@@ -14,9 +14,27 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 Result = TypeVar("Result")
 
+_FUSED_PARTS = 8
+
 
 def hint_enabled() -> bool:
     return os.environ.get("DPTRAJ_CPU_HINT", "1") != "0"
+
+
+def concatenate_apart(vectors: list[jax.Array]) -> jax.Array:
+    """Concatenate, keeping XLA from fusing the parts into one loop that branches on the index.
+
+    Barriers suffice from JAX 0.12. Before that, only more than eight parts do.
+    """
+    parts: list[jax.Array] = []
+    for done, vector in enumerate(vectors):
+        while len(vector) > 1 and len(parts) + len(vectors) - done <= _FUSED_PARTS:
+            head, vector = vector[:1], vector[1:]
+            info = jax.numpy.finfo(head.dtype)  # A no-op that keeps the slices from being rejoined.
+            parts.append(jax.lax.reduce_precision(head, info.nexp, info.nmant))
+        parts.append(vector)
+    barrier = jax.lax.optimization_barrier
+    return barrier(jax.lax.concatenate([barrier(part) for part in parts], 0))
 
 
 def one_kernel(function: Callable[..., Result], buffers: int = 0) -> Callable[..., Result]:

@@ -45,6 +45,7 @@ def _expand(
 ) -> jax.Array:
     """Undo `_condense`: the outputs of its links, from the solution at its two ends."""
     n, (record, records) = algebra.size, saved
+    assert records.rows is not None
     sweep = Sweep(algebra, path, first + 1, len(records.rows), anchored=True, stop=stop)
     solution, outputs = sweep.backward(solution, records)
     unknowns, residual = algebra.unpack_solution(solution, 2 * n)

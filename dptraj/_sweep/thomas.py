@@ -108,9 +108,9 @@ class Path:
 class Records:
     """What a forward scan leaves for the backward one: one packed record for each link."""
 
-    rows: jax.Array
+    rows: jax.Array | None  # None if they are in ``space``.
+    space: jax.Array | None
     layout: Any = field(metadata={"static": True})
-    in_place: bool = field(metadata={"static": True})
 
 
 @dataclass(frozen=True)
@@ -170,8 +170,8 @@ class Sweep:
     def forward(self, form: jax.Array, space: jax.Array | None = None) -> tuple[jax.Array, Records]:
         """Eliminate from a packed form on the left end to one on the right end.
 
-        ``space`` has the shape of the outputs. Records that fit are kept in it until the outputs
-        replace them, which halves the page faults that dominate on a long chain.
+        ``space`` will receive the outputs. Records that fit are kept in it until then, which
+        halves the page faults that dominate on a long chain.
         """
         layout: Any = None
 
@@ -186,8 +186,7 @@ class Sweep:
 
         (form, space), rows = self._scan(step, (form, space), None, reverse=False)
         leaves, structure = jax.tree.flatten(layout)
-        kept = space if rows is None else rows
-        return form, Records(kept, (structure, tuple(leaves)), in_place=rows is None)
+        return form, Records(rows, space, (structure, tuple(leaves)))
 
     def backward(self, solution: jax.Array, records: Records) -> tuple[jax.Array, jax.Array]:
         """Substitute from the right end's packed solution, to the left end's and the outputs."""
@@ -196,19 +195,22 @@ class Sweep:
         def step(carry: jax.Array, row: jax.Array, record: jax.Array) -> tuple[Any, jax.Array]:
             return self._substitute(carry, row, unpack(record, layout))
 
-        if not records.in_place:
+        if records.space is None:
             return self._scan(step, solution, records.rows, reverse=True)
 
-        # The next record is read after the write and carried. A read before the write that XLA
-        # cannot prove to come first would make it copy the whole buffer at every step.
-        def overwrite(state: Any, row: jax.Array, _: None) -> tuple[Any, None]:
-            carry, record, space = state
-            carry, output = step(carry, row, record)
-            space = _put(space, row, output)
-            return (carry, take(space, row - 1), space), None
+        # A record in the space is read after the write before it, and carried. A read that XLA
+        # cannot prove to come before a write would make it copy the whole buffer at every step.
+        def read(space: jax.Array, row: Any) -> jax.Array | None:
+            return take(space, row) if records.rows is None else None
 
-        start = (solution, records.rows[-1], records.rows)
-        (solution, _, outputs), _ = self._scan(overwrite, start, None, reverse=True)
+        def overwrite(state: Any, row: jax.Array, record: jax.Array | None) -> tuple[Any, None]:
+            carry, carried, space = state
+            carry, output = step(carry, row, carried if record is None else record)
+            space = _put(space, row, output)
+            return (carry, read(space, row - 1), space), None
+
+        start = (solution, read(records.space, self.count - 1), records.space)
+        (solution, _, outputs), _ = self._scan(overwrite, start, records.rows, reverse=True)
         return solution, outputs
 
 
