@@ -239,7 +239,9 @@ def build(arguments: Arguments) -> tuple[Spline, jax.Array]:
     if arguments.guarded:
         ok &= longest <= shortest * accuracy.SQRT_SPREAD[times.dtype.itemsize][order]
         if times.dtype.itemsize == 4:
-            ok &= accuracy.resolves(farthest, _extremes(abs(points[1:] - points[:-1]))[1], times.dtype)
+            ok &= accuracy.resolves(
+                farthest, _extremes(abs(points[1:] - points[:-1]))[1], times.dtype
+            )
     if arguments.periodic:
         waypoints = jnp.concatenate([waypoints, waypoints[:1]])
         if pinned is not None:

@@ -16,7 +16,19 @@ import numpy as np
 
 from dptraj import _polynomial as polynomial
 from dptraj._sweep.chain import Knot, Link
-from dptraj._sweep.entries import INDEX, Entry, apply, dot, filled, minus, pack, rows, take, times, total
+from dptraj._sweep.entries import (
+    INDEX,
+    Entry,
+    apply,
+    dot,
+    filled,
+    minus,
+    pack,
+    rows,
+    take,
+    times,
+    total,
+)
 
 
 def _powers(base: jax.Array, highest: int) -> list[Entry]:
@@ -140,7 +152,9 @@ class Energy(Spline):
         s, c = self.order, self._coefficients(index, left, residual)
         weight = _powers(self.valid / take(self.durations, index), 2 * s - 1)[-1]
         energy = total(dot(residual, residual)) * weight
-        factors = [-((-1) ** k) * (1 + (k > 0)) * factorial(s - k) * factorial(s + k) for k in range(s)]
+        factors = [
+            -((-1) ** k) * (1 + (k > 0)) * factorial(s - k) * factorial(s + k) for k in range(s)
+        ]
         rate = dot(map(float, factors), (c[s - k] * c[s + k] for k in range(s)))
         spare = max(s * len(self.lanes) - 2, 0)
         return pack([energy, total(rate), c[s:], [jnp.zeros(spare, energy.dtype)] if spare else []])
@@ -219,7 +233,6 @@ class Adjoint:
         scaled = [(link.weight * k) * x for k, x in zip(link.scales, left + right, strict=True)]
         stretched = apply(link.matrix * np.tile(np.arange(1, s), 2), scaled)
         changes = [
-            minus((2 * s - 1) * (a - b), c)
-            for a, b, c in zip(direct, pull, stretched, strict=True)
+            minus((2 * s - 1) * (a - b), c) for a, b, c in zip(direct, pull, stretched, strict=True)
         ]
         return pack([*pull, total(dot(modes, changes, rate)) / duration])

@@ -11,6 +11,7 @@ import jax
 
 from dptraj._sweep.chain import Form, Knot, Link, Part, pin_weight
 from dptraj._sweep.entries import Entry, back_substitute, constants, dot, minus, plus, times
+from dptraj._sweep.kernel import computed_once
 
 CAREFUL = False
 
@@ -60,7 +61,10 @@ def eliminate(parts: Sequence[Part], size: int, count: int) -> tuple[Form, Recor
     record = []
     for k in range(count):
         inverse = 1 / rows[k][k]
-        scaled = [times(entry, inverse) if j > k else None for j, entry in enumerate(rows[k])]
+        scaled = [
+            computed_once(times(entry, inverse)) if j > k else None
+            for j, entry in enumerate(rows[k])
+        ]
         for i in range(k + 1, size):
             for j in range(i, size + 1):
                 rows[i][j] = minus(rows[i][j], times(scaled[i], rows[k][j]))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dptraj._sweep.kernel import concatenate_apart
+from dptraj._sweep.kernel import computed_once, concatenate_apart
 
 Entry = Any
 
@@ -44,7 +44,7 @@ def back_substitute(triangle: list[list[Entry]], rest: list[Entry]) -> list[Entr
     for *row, value in reversed(triangle):
         for entry, x in zip(row[::-1], known[::-1], strict=True):
             value = minus(value, times(entry, x))
-        known.insert(0, value)
+        known.insert(0, computed_once(value))
     return known[: len(triangle)]
 
 

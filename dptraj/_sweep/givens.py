@@ -15,6 +15,7 @@ import numpy as np
 
 from dptraj._sweep.chain import Form, Knot, Link, Part, pin_weight
 from dptraj._sweep.entries import Entry, apply, back_substitute, constants, dot, minus, plus, times
+from dptraj._sweep.kernel import computed_once
 
 CAREFUL = True
 _CANCELLATION = 10
@@ -71,6 +72,7 @@ def _annihilate(pivot: list[Entry], row: list[Entry], k: int) -> tuple[Entry, En
     pivot[k], row[k] = norm, None
     for j in range(k + 1, len(row)):
         pivot[j], row[j] = _turn(cos, sin, pivot[j], row[j])
+        row[j] = computed_once(row[j])
     return cos, sin
 
 
@@ -125,7 +127,7 @@ def substitute(
         if i is not None:
             values[i] = entry
     for (a, b), (cos, sin) in zip(schedule.pairs[::-1], record.rotations[::-1], strict=True):
-        values[b], values[a] = _turn(cos, sin, values[b], values[a])
+        values[b], values[a] = map(computed_once, _turn(cos, sin, values[b], values[a]))
     ends = np.cumsum(schedule.heights)
     residuals = [
         values[end - height : end] for height, end in zip(schedule.heights, ends, strict=True)

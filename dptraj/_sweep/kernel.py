@@ -21,10 +21,22 @@ def hint_enabled() -> bool:
     return os.environ.get("DPTRAJ_CPU_HINT", "1") != "0"
 
 
+def computed_once(value: Any) -> Any:
+    """The value, bit for bit, in a form that XLA will not recompute for each of its uses.
+
+    XLA copies cheap arithmetic into every consumer, but never a division. This divides by a one
+    that XLA cannot see through, and that LLVM then removes.
+    """
+    if value is None:
+        return value
+    bits = value.view(f"u{value.dtype.itemsize}")
+    return value / (1 + (bits >> (8 * bits.dtype.itemsize - 1) >> 1).astype(value.dtype))
+
+
 def concatenate_apart(vectors: list[jax.Array]) -> jax.Array:
     """Concatenate, keeping XLA from fusing the parts into one loop that branches on the index.
 
-    Barriers suffice from JAX 0.12. Before that, only more than eight parts do.
+    It does that up to eight parts, so leading vectors are split until there are more.
     """
     parts: list[jax.Array] = []
     for done, vector in enumerate(vectors):
@@ -33,8 +45,7 @@ def concatenate_apart(vectors: list[jax.Array]) -> jax.Array:
             info = jax.numpy.finfo(head.dtype)  # A no-op that keeps the slices from being rejoined.
             parts.append(jax.lax.reduce_precision(head, info.nexp, info.nmant))
         parts.append(vector)
-    barrier = jax.lax.optimization_barrier
-    return barrier(jax.lax.concatenate([barrier(part) for part in parts], 0))
+    return jax.lax.concatenate(parts, 0)
 
 
 def one_kernel(function: Callable[..., Result], buffers: int = 0) -> Callable[..., Result]:

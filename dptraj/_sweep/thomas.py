@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 from dptraj._sweep.chain import Chain, Form, Knot, Link, Method, Part
 from dptraj._sweep.entries import INDEX, Entry, filled, pack, plus, take, unpack
+from dptraj._sweep.kernel import computed_once
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ class Path:
                 list(map(plus, unknowns, guess(index + side)))
                 for side, unknowns in enumerate((far, near) if flip else (near, far))
             )
-            return chain.emit(index, left, right, residual)
+            return chain.emit(index, left, right, list(map(computed_once, residual)))
 
         return cls(chain.count, link, knot, None if chain.closed else ends, emit)
 
