@@ -107,7 +107,7 @@ def test_a_million_pieces_stay_exact_by_piece_and_need_no_scratch():
     solve = solve.compile()
     trajectory = solve(waypoints, durations)
     # Copying the buffer at each step would show here, before it showed as quadratic time.
-    assert solve.memory_analysis().temp_size_in_bytes < 1.3 * trajectory.coefficients.nbytes
+    assert solve.memory_analysis().temp_size_in_bytes < 0.2 * trajectory.coefficients.nbytes
     for first in (2**19 - 100, 2**20 - 200):  # The spline forgets what lies 100 pieces away.
         window = slice(first, first + 200)
         expected = clamped_spline(waypoints[first : first + 201], durations[window], 4)

@@ -72,7 +72,7 @@ def total(entry: jax.Array) -> jax.Array:
 
 
 def pack(tree: Any) -> jax.Array:
-    """All entries in one vector. A loop with one carried array runs faster than one with many."""
+    """All entries in one vector."""
     return concatenate_apart([leaf.reshape(-1) for leaf in jax.tree.leaves(tree)])
 
 

@@ -7,31 +7,30 @@ import jax
 import jax.numpy as jnp
 
 from dptraj._sweep.chain import Chain, Form, Method, Part
-from dptraj._sweep.entries import INDEX, Entry, take
-from dptraj._sweep.thomas import Algebra, Path, Records, Sweep
+from dptraj._sweep.entries import INDEX, Entry, pack, take, unpack
+from dptraj._sweep.thomas import Algebra, Path, Records, Solution, Sweep
 
 
 def _whole(algebra: Algebra, path: Path, space: jax.Array | None = None) -> jax.Array:
     if path.ends is None:
         return _closed(algebra, path)
     n, sweep, (start, end) = algebra.size, Sweep(algebra, path, 0, path.count), path.ends()
-    packed, records = sweep.forward(algebra.pack_form(algebra.from_knot(start)), space)
-    form = algebra.unpack_form(packed, n)
+    form, records = sweep.forward(algebra.from_knot(start), space)
     if end.pinned is None:
         last, (residual, _) = algebra.settle([(form, range(n)), (path.knot(path.count), range(n))])
     else:
         last = end.values or [None] * n
         residual = algebra.method.form_residual(form, last)
-    return sweep.backward(algebra.pack_solution(last, residual), records)[1]
+    return sweep.backward((last, residual), records)[1]
 
 
 def _condense(
     algebra: Algebra, path: Path, first: Any, count: int, stop: int | None = None
-) -> tuple[jax.Array, tuple[Any, Records]]:
-    """Reduce ``count`` links to one packed form over [right end, left end]."""
+) -> tuple[Form, tuple[Any, Records]]:
+    """Reduce ``count`` links to one form over [right end, left end]."""
     head, record = algebra.method.eliminate([path.link(first, True)], 2 * algebra.size, 0)
     sweep = Sweep(algebra, path, first + 1, count - 1, anchored=True, stop=stop)
-    form, records = sweep.forward(algebra.pack_form(head))
+    form, records = sweep.forward(head)
     return form, (record, records)
 
 
@@ -39,7 +38,7 @@ def _expand(
     algebra: Algebra,
     path: Path,
     first: Any,
-    solution: jax.Array,
+    solution: Solution,
     saved: tuple[Any, Records],
     stop: int | None = None,
 ) -> jax.Array:
@@ -47,8 +46,7 @@ def _expand(
     n, (record, records) = algebra.size, saved
     assert records.rows is not None
     sweep = Sweep(algebra, path, first + 1, len(records.rows), anchored=True, stop=stop)
-    solution, outputs = sweep.backward(solution, records)
-    unknowns, residual = algebra.unpack_solution(solution, 2 * n)
+    (unknowns, residual), outputs = sweep.backward(solution, records)
     _, (own,) = algebra.method.substitute(record, unknowns, residual)
     return jnp.concatenate([path.emit(first, True, unknowns[:n], unknowns[n:], own)[None], outputs])
 
@@ -57,11 +55,11 @@ def _closed(algebra: Algebra, path: Path) -> jax.Array:
     n = algebra.size
     form, records = _condense(algebra, path, 0, path.count)
     parts: list[Part] = [
-        (algebra.unpack_form(form, 2 * n), [*range(n), *range(n)]),
+        (form, [*range(n), *range(n)]),
         (path.knot(0), range(n)),
     ]
     seam, residuals = algebra.settle(parts)
-    return _expand(algebra, path, 0, algebra.pack_solution(seam + seam, residuals[0]), records)
+    return _expand(algebra, path, 0, (seam + seam, residuals[0]), records)
 
 
 def sequential(chain: Chain, method: Method, space: jax.Array | None = None) -> jax.Array:
@@ -86,7 +84,7 @@ def _partition(algebra: Algebra, path: Path, length: int) -> jax.Array:
 
     def link(index: Any, flip: bool) -> Part:
         places = range(2 * n) if flip else [*range(n, 2 * n), *range(n)]
-        return algebra.unpack_form(take(forms, index), 2 * n), places
+        return jax.tree.map(lambda x: take(x, index), forms), places
 
     def knot(index: Any) -> Form:
         return path.knot(jnp.minimum(index * length, path.count))
@@ -94,9 +92,10 @@ def _partition(algebra: Algebra, path: Path, length: int) -> jax.Array:
     def emit(
         index: Any, flip: bool, near: list[Entry], far: list[Entry], residual: list[Entry]
     ) -> jax.Array:
-        return algebra.pack_solution(near + far if flip else far + near, residual)
+        return pack(algebra.whole_solution(near + far if flip else far + near, residual))
 
-    def expand(first: jax.Array, solution: jax.Array, saved: Any) -> jax.Array:
+    def expand(first: jax.Array, packed: jax.Array, saved: Any) -> jax.Array:
+        solution = unpack(packed, algebra.whole_solution([None] * (2 * n), []))
         return _expand(algebra, path, first, solution, saved, stop)
 
     solutions = _partition(algebra, Path(count, link, knot, path.ends, emit), length)

@@ -6,6 +6,7 @@ of links to one link between its two ends, which is how loops are closed and cha
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +15,9 @@ import jax.numpy as jnp
 from dptraj._sweep.chain import Chain, Form, Knot, Link, Method, Part
 from dptraj._sweep.entries import INDEX, Entry, filled, pack, plus, take, unpack
 from dptraj._sweep.kernel import computed_once
+
+# Some unknowns, and the residual of the form that was carried in them.
+Solution = tuple[list[Entry], list[Entry]]
 
 
 @dataclass(frozen=True)
@@ -35,26 +39,19 @@ class Algebra:
     def from_knot(self, knot: Knot) -> Form:
         return self.method.from_knot(knot, self.size, self.lanes.dtype)
 
-    def blank(self, size: int) -> Form:
-        entry = self.lanes if self.per_lane else self.lanes[0]
-        rows = [[*[None] * i, *[entry] * (size - i), self.lanes] for i in range(size)]
-        return Form(rows, [self.lanes if self.forced else None] * size)
+    def whole_form(self, form: Form) -> Form:
+        """An upper-triangular form with its known zeros written out, fit to be carried."""
+        size, entry = len(form.force), self.lanes if self.per_lane else self.lanes[0]
+        like = Form(
+            [[*[None] * i, *[entry] * (size - i), self.lanes] for i in range(size)],
+            [self.lanes if self.forced else None] * size,
+        )
+        rows = [*form.rows, *[[None] * (size + 1)] * (size - len(form.rows))]
+        return jax.tree.map(lambda like, x: filled(x, like), like, Form(rows, form.force))
 
-    def pack_form(self, form: Form) -> jax.Array:
-        size = len(form.force)
-        whole = Form([*form.rows, *[[None] * (size + 1)] * (size - len(form.rows))], form.force)
-        return pack(jax.tree.map(lambda like, x: filled(x, like), self.blank(size), whole))
-
-    def unpack_form(self, packed: jax.Array, size: int) -> Form:
-        return unpack(packed, self.blank(size))
-
-    def pack_solution(self, unknowns: list[Entry], residual: list[Entry]) -> jax.Array:
-        missing = len(unknowns) * self.method.CAREFUL - len(residual)
-        return pack([filled(x, self.lanes) for x in (*unknowns, *residual, *[None] * missing)])
-
-    def unpack_solution(self, packed: jax.Array, size: int) -> tuple[list[Entry], list[Entry]]:
-        like = [self.lanes] * size
-        return unpack(packed, (like, like * self.method.CAREFUL))
+    def whole_solution(self, unknowns: list[Entry], residual: list[Entry]) -> Solution:
+        residual = residual + [None] * (len(unknowns) * self.method.CAREFUL - len(residual))
+        return [filled(x, self.lanes) for x in unknowns], [filled(x, self.lanes) for x in residual]
 
     def settle(self, parts: list[Part]) -> tuple[list[Entry], list[list[Entry]]]:
         """Solve for the one knot that is left."""
@@ -134,25 +131,27 @@ class Sweep:
     def carried(self) -> int:
         return self.algebra.size * (1 + self.anchored)
 
-    def _unless_skipped(self, index: Any, new: jax.Array, old: jax.Array) -> jax.Array:
-        return new if self.stop is None else jnp.where(index < self.stop, new, old)
+    def _unless_skipped(self, index: Any, new: Any, old: Any) -> Any:
+        if self.stop is None:
+            return new
+        return jax.tree.map(partial(jnp.where, index < self.stop), new, old)
 
-    def _eliminate(self, carry: jax.Array, row: jax.Array) -> tuple[jax.Array, Any]:
+    def _eliminate(self, carry: Form, row: jax.Array) -> tuple[Form, Any]:
         algebra, n, index = self.algebra, self.algebra.size, self.first + row
         places = [*range(n), *range(2 * n, n + self.carried)]
         parts = [
-            (algebra.unpack_form(carry, self.carried), places),
+            (carry, places),
             (self.path.knot(index), range(n)),
             self.path.link(index, False),
         ]
         rest, record = algebra.method.eliminate(parts, n + self.carried, n)
-        return self._unless_skipped(index, algebra.pack_form(rest), carry), record
+        return self._unless_skipped(index, algebra.whole_form(rest), carry), record
 
-    def _substitute(self, carry: jax.Array, row: jax.Array, record: Any) -> tuple[Any, jax.Array]:
+    def _substitute(self, carry: Solution, row: jax.Array, record: Any) -> tuple[Any, jax.Array]:
         algebra, n, index = self.algebra, self.algebra.size, self.first + row
-        rest, residual = algebra.unpack_solution(carry, self.carried)
+        rest, residual = carry
         near, (carried, _, own) = algebra.method.substitute(record, rest, residual)
-        solution = algebra.pack_solution(near + rest[n:], carried)
+        solution = algebra.whole_solution(near + rest[n:], carried)
         output = self.path.emit(index, False, near, rest[:n], own)
         return self._unless_skipped(index, solution, carry), output
 
@@ -168,8 +167,8 @@ class Sweep:
         (_, carry), ys = jax.lax.scan(body, (start, carry), xs, self.count, reverse=reverse)
         return carry, ys
 
-    def forward(self, form: jax.Array, space: jax.Array | None = None) -> tuple[jax.Array, Records]:
-        """Eliminate from a packed form on the left end to one on the right end.
+    def forward(self, form: Form, space: jax.Array | None = None) -> tuple[Form, Records]:
+        """Eliminate from a form on the left end to one on the right end.
 
         ``space`` will receive the outputs. Records that fit are kept in it until then, which
         halves the page faults that dominate on a long chain.
@@ -185,15 +184,18 @@ class Sweep:
                 return (form, state[1]), packed
             return (form, _put(state[1], row, packed)), None
 
-        (form, space), rows = self._scan(step, (form, space), None, reverse=False)
+        (form, space), rows = self._scan(
+            step, (self.algebra.whole_form(form), space), None, reverse=False
+        )
         leaves, structure = jax.tree.flatten(layout)
         return form, Records(rows, space, (structure, tuple(leaves)))
 
-    def backward(self, solution: jax.Array, records: Records) -> tuple[jax.Array, jax.Array]:
-        """Substitute from the right end's packed solution, to the left end's and the outputs."""
+    def backward(self, solution: Solution, records: Records) -> tuple[Solution, jax.Array]:
+        """Substitute from the right end's solution, to the left end's and the outputs."""
         layout = jax.tree.unflatten(*records.layout)
+        solution = self.algebra.whole_solution(*solution)
 
-        def step(carry: jax.Array, row: jax.Array, record: jax.Array) -> tuple[Any, jax.Array]:
+        def step(carry: Solution, row: jax.Array, record: jax.Array) -> tuple[Any, jax.Array]:
             return self._substitute(carry, row, unpack(record, layout))
 
         if records.space is None:
