@@ -28,7 +28,7 @@ def find_pieces(times: jax.Array, t: jax.Array) -> jax.Array:
         count -= count // 2
 
     def step(index: jax.Array, half: jax.Array) -> tuple[jax.Array, None]:
-        return jnp.where(_gather(times, index + half) <= t, index + half, index), None
+        return index + half * (_gather(times, index + half) <= t).astype(half.dtype), None
 
     times, t = jax.lax.stop_gradient((times, t))
     first = jnp.zeros_like(t + times[0], "int32")

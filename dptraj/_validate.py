@@ -109,7 +109,8 @@ def nan_unless(ok: Flag, value: Any) -> Any:
     """Multiply by NaN where not ``ok``. Unlike `where`, this makes the gradient NaN too."""
     if ok is True:
         return value
-    return value * jnp.where(ok, 1, jnp.nan).astype(value.dtype)
+    one = jnp.asarray(ok, value.dtype)  # Not by `where`, which JAX 0.10 cannot shard explicitly.
+    return value * (one / one)
 
 
 def as_waypoints(waypoints: Any) -> np.ndarray | jax.Array:

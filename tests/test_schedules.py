@@ -10,6 +10,7 @@ from oracles import clamped_spline, dense_kkt, error, exact_coefficients, knots,
 
 import dptraj
 from dptraj._sweep import dispatch
+from dptraj._sweep.kernel import one_kernel
 
 
 @pytest.fixture
@@ -122,3 +123,18 @@ def test_solver_and_gradients_lower_for_cuda(pieces):
     assert "custom_call" not in text
     assert all("HIGHEST" in line for line in text.splitlines() if "dot_general " in line)
     assert ("tensor<1599x" in text) == (pieces > 8)  # Segments of 41 links, side by side.
+
+
+def test_a_kernel_may_have_unread_constant_and_repeated_arguments():
+    """Each can leave a parameter unread, on which XLA in JAX 0.10 aborts the process."""
+
+    def total(a, b, constant, unread):
+        return jax.lax.scan(lambda x, y: (x + y * constant[0], None), b[0], a)[0]
+
+    def twice(x):
+        def step(_, y):
+            return x * one_kernel(total)(y, y, np.full(2, 2.0), x)
+
+        return jax.lax.fori_loop(0, 2, step, x)
+
+    np.testing.assert_array_equal(jax.jit(twice)(np.ones(3)), [49, 49, 49])

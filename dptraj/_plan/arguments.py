@@ -11,7 +11,7 @@ from dptraj import _validate as validate
 from dptraj._corridor.corridor import Corridor, beyond, validate_corridor
 from dptraj._limits import Limits, validate_limits
 from dptraj._plan.route import Task
-from dptraj._solve.arguments import _end_state as end_state
+from dptraj._solve.arguments import end_state as end_state
 
 _NEWTON_ORDERS = (2, 3, 4)
 _NEWTON_STEPS = 500

@@ -33,7 +33,7 @@ class Arguments:
     guarded: bool = field(metadata={"static": True})  # Refuse what would be inaccurate.
 
 
-def _end_state(name: str, value: Any, order: int, width: int, dtype: np.dtype) -> Any:
+def end_state(name: str, value: Any, order: int, width: int, dtype: np.dtype) -> Any:
     if value is None:
         return None
     array = validate.as_array(name, value)
@@ -106,8 +106,8 @@ def parse(
     arguments = Arguments(
         points,
         times,
-        _end_state("start_derivatives", start_derivatives, order, width, dtype),
-        _end_state("end_derivatives", end_derivatives, order, width, dtype),
+        end_state("start_derivatives", start_derivatives, order, width, dtype),
+        end_state("end_derivatives", end_derivatives, order, width, dtype),
         _pins(pins, (count, order - 1, width), dtype),
         order,
         periodic,

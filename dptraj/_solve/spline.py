@@ -106,7 +106,7 @@ class Spline:
         before = jnp.where(index == 0, last * self.closed, index - 1)
         after = jnp.where(index > last, last * (not self.closed), index)
         shorter = take(self.durations, before) < take(self.durations, after)
-        piece = jnp.where(shorter, before, after)
+        piece = after + shorter.astype(INDEX) * (before - after)  # See `nan_unless` on `where`.
         velocity = self._leg(piece) * (self.unit / take(self.durations, piece))
         return [velocity, *[None] * (self.size - 1)]
 

@@ -67,6 +67,8 @@ def one_kernel(function: Callable[..., Result], buffers: int = 0) -> Callable[..
             return function(*values), jax.numpy.stack(firsts)
 
         def hinted(*values: Any) -> Result:
+            # A constant argument would be moved inside, and so go unread too.
+            values = jax.lax.optimization_barrier(values)
             return set_xla_metadata(call(*values), xla_cpu_small_call="true", inlineable="false")[0]
 
         return jax.lax.platform_dependent(*arguments, cpu=hinted, default=lambda *x: call(*x)[0])

@@ -62,7 +62,7 @@ def gradients() -> None:
         for power in (14, 20):
             double = jax.device_put(workload(2**power))
             single = [x.astype(jnp.float32) for x in double]
-            cases = {
+            cases: dict[str, tuple[Callable[..., Any], Any]] = {
                 "solve": (coefficients, double),
                 "energy and its gradient": (jax.value_and_grad(dptraj.energy, (0, 1)), double),
                 "a loss and its gradient": (jax.value_and_grad(loss, (0, 1)), double),
