@@ -13,12 +13,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from dptraj._sweep import cholesky, givens, schedules
 from dptraj._sweep.chain import Chain, Method
+from dptraj._sweep.entries import INDEX
 from dptraj._sweep.kernel import one_kernel
+from dptraj._sweep.thomas import Space
 
 METHODS: dict[str, Method] = {"cholesky": cholesky, "sqrt": givens}
 
@@ -92,16 +95,28 @@ def _on_one_cpu(job: Job, *operands: jax.Array) -> jax.Array:
     chain = job.structure.unflatten(leaves)
 
     def solve(method: Method, chain: Any) -> jax.Array:
-        def one(chain: Chain, space: jax.Array | None = None) -> jax.Array:
-            space = jnp.zeros_like(chain.lanes, shape=job.shape) if space is None else space
-            return schedules.sequential(chain, method, space)
+        one = partial(schedules.sequential, method=method)
 
-        if batch:
-            return one_kernel(partial(jax.lax.map, one))(chain).reshape(*batch, *job.shape)
-        if count < SHARED_FAULT_LINKS:
-            return one_kernel(one)(chain)
-        # Made outside the kernel, so that every core takes a share of the page faults.
-        return one_kernel(one, buffers=1)(chain, jnp.zeros_like(chain.lanes, shape=job.shape))
+        def blank() -> jax.Array:
+            return jnp.zeros_like(leaves[0], shape=size * count * width)
+
+        def in_place(chain: Any, buffer: jax.Array) -> jax.Array:
+            if not batch:
+                return one(chain, space=Space(buffer, INDEX(0), width))
+
+            def step(state: Any, problem: Chain) -> tuple[Any, None]:
+                first, buffer = state
+                return (first + count, one(problem, space=Space(buffer, first, width))), None
+
+            return jax.lax.scan(step, (INDEX(0), buffer), chain)[0][1]
+
+        if chain.closed or size * count * width > np.iinfo(INDEX).max:
+            outputs = one_kernel(partial(jax.lax.map, one) if batch else one)(chain)
+        elif size * count < SHARED_FAULT_LINKS:
+            outputs = one_kernel(lambda chain: in_place(chain, blank()))(chain)
+        else:  # Made outside the kernel, so that every core takes a share of the page faults.
+            outputs = one_kernel(in_place, buffers=1)(chain, blank())
+        return outputs.reshape(*batch, count, width)
 
     if size == 0:
         return jnp.zeros((*batch, count, width), leaves[0].dtype)

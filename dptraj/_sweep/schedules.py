@@ -8,10 +8,10 @@ import jax.numpy as jnp
 
 from dptraj._sweep.chain import Chain, Form, Method, Part
 from dptraj._sweep.entries import INDEX, Entry, pack, take, unpack
-from dptraj._sweep.thomas import Algebra, Path, Records, Solution, Sweep
+from dptraj._sweep.thomas import Algebra, Path, Records, Solution, Space, Sweep
 
 
-def _whole(algebra: Algebra, path: Path, space: jax.Array | None = None) -> jax.Array:
+def _whole(algebra: Algebra, path: Path, space: Space | None = None) -> jax.Array:
     if path.ends is None:
         return _closed(algebra, path)
     n, sweep, (start, end) = algebra.size, Sweep(algebra, path, 0, path.count), path.ends()
@@ -62,8 +62,8 @@ def _closed(algebra: Algebra, path: Path) -> jax.Array:
     return _expand(algebra, path, 0, (seam + seam, residuals[0]), records)
 
 
-def sequential(chain: Chain, method: Method, space: jax.Array | None = None) -> jax.Array:
-    """One sweep from end to end. Given ``space`` for the outputs, it works there if it can."""
+def sequential(chain: Chain, method: Method, space: Space | None = None) -> jax.Array:
+    """One sweep from end to end. Given a ``space``, an open chain returns its buffer, filled in."""
     algebra = Algebra.of(chain, method)
     return _whole(algebra, Path.of(chain, algebra), space)
 

@@ -5,7 +5,7 @@ of links to one link between its two ends, which is how loops are closed and cha
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from dptraj._sweep.chain import Chain, Form, Knot, Link, Method, Part
-from dptraj._sweep.entries import INDEX, Entry, filled, pack, plus, take, unpack
+from dptraj._sweep.entries import INDEX, Entry, filled, pack, plus, unpack
 from dptraj._sweep.kernel import computed_once
 
 # Some unknowns, and the residual of the form that was carried in them.
@@ -103,11 +103,28 @@ class Path:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class Space:
+    """Where a sweep's outputs go: rows of ``width`` values in a flat buffer, from row ``first``."""
+
+    buffer: jax.Array
+    first: Any
+    width: int = field(metadata={"static": True})
+
+    def put(self, row: Any, values: jax.Array) -> "Space":
+        start = [(self.first + row) * self.width]
+        return replace(self, buffer=jax.lax.dynamic_update_slice(self.buffer, values, start))
+
+    def get(self, row: Any) -> jax.Array:
+        return jax.lax.dynamic_slice(self.buffer, [(self.first + row) * self.width], [self.width])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Records:
     """What a forward scan leaves for the backward one: one packed record for each link."""
 
     rows: jax.Array | None  # None if they are in ``space``.
-    space: jax.Array | None
+    space: Space | None
     layout: Any = field(metadata={"static": True})
 
 
@@ -167,7 +184,7 @@ class Sweep:
         (_, carry), ys = jax.lax.scan(body, (start, carry), xs, self.count, reverse=reverse)
         return carry, ys
 
-    def forward(self, form: Form, space: jax.Array | None = None) -> tuple[Form, Records]:
+    def forward(self, form: Form, space: Space | None = None) -> tuple[Form, Records]:
         """Eliminate from a form on the left end to one on the right end.
 
         ``space`` will receive the outputs. Records that fit are kept in it until then, which
@@ -180,9 +197,9 @@ class Sweep:
             form, record = self._eliminate(state[0], row)
             layout = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), record)
             packed = pack(record)
-            if space is None or len(packed) > space.shape[1]:
+            if space is None or len(packed) > space.width:
                 return (form, state[1]), packed
-            return (form, _put(state[1], row, packed)), None
+            return (form, state[1].put(row, packed)), None
 
         (form, space), rows = self._scan(
             step, (self.algebra.whole_form(form), space), None, reverse=False
@@ -203,19 +220,17 @@ class Sweep:
 
         # A record in the space is read after the write before it, and carried. A read that XLA
         # cannot prove to come before a write would make it copy the whole buffer at every step.
-        def read(space: jax.Array, row: Any) -> jax.Array | None:
-            return take(space, row) if records.rows is None else None
+        def read(space: Space, row: Any) -> jax.Array | None:
+            return space.get(row) if records.rows is None else None
 
         def overwrite(state: Any, row: jax.Array, record: jax.Array | None) -> tuple[Any, None]:
             carry, carried, space = state
             carry, output = step(carry, row, carried if record is None else record)
-            space = _put(space, row, output)
+            space = space.put(row, output)
             return (carry, read(space, row - 1), space), None
 
-        start = (solution, read(records.space, self.count - 1), records.space)
-        (solution, _, outputs), _ = self._scan(overwrite, start, records.rows, reverse=True)
-        return solution, outputs
+        start = (solution, read(records.space, INDEX(self.count - 1)), records.space)
+        (solution, _, space), _ = self._scan(overwrite, start, records.rows, reverse=True)
+        return solution, space.buffer
 
 
-def _put(array: jax.Array, row: jax.Array, values: jax.Array) -> jax.Array:
-    return jax.lax.dynamic_update_slice(array, values[None], (row, INDEX(0)))
