@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dptraj._sweep.entries import Entry, apply, minus, times
+from dptraj._sweep.kernel import computed_once
 
 
 class Link(NamedTuple):
@@ -39,7 +40,7 @@ class Link(NamedTuple):
         return self._replace(target=list(map(minus, self.target, self._stretch(origin))))
 
     def _stretch(self, unknowns: Sequence[Entry]) -> list[Entry]:
-        return apply(self.matrix, list(map(times, self.scales, unknowns)))
+        return apply(self.matrix, list(map(computed_once, map(times, self.scales, unknowns))))
 
 
 class Knot(NamedTuple):

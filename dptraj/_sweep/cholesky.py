@@ -60,6 +60,7 @@ def eliminate(parts: Sequence[Part], size: int, count: int) -> tuple[Form, Recor
                 rows[a][b] = plus(rows[a][b], times(2, row[j]) if a == b and i != j else row[j])
     record = []
     for k in range(count):
+        rows[k][size] = computed_once(rows[k][size])
         inverse = 1 / rows[k][k]
         scaled = [
             computed_once(times(entry, inverse)) if j > k else None

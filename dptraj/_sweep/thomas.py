@@ -232,5 +232,3 @@ class Sweep:
         start = (solution, read(records.space, INDEX(self.count - 1)), records.space)
         (solution, _, space), _ = self._scan(overwrite, start, records.rows, reverse=True)
         return solution, space.buffer
-
-
