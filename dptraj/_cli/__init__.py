@@ -66,7 +66,7 @@ def _explain(error: Exception) -> str:
 
 def _keep_compiled_programs() -> None:
     """Turn on JAX's persistent cache, in the user's cache folder unless one is already set."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         try:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "dptraj")
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -42,7 +42,7 @@ def select(route: Waypoints, index: np.ndarray) -> Waypoints:
 
 def hovers(route: Waypoints) -> np.ndarray:
     """For each leg, whether it stays in one place."""
-    return ~np.diff(route.positions, axis=0).any(axis=1)
+    return np.asarray(~np.diff(route.positions, axis=0).any(axis=1))
 
 
 def prepare(route: Waypoints, options: Namespace) -> Waypoints:
