@@ -69,7 +69,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     quality = ["case", "ok", "cost", "over GCOPTER's", "top speed", "outside, m"]
-    effort = ["iterations", "splits", "ms", "first call with any compiling, s"]
+    effort = ["iterations", "splits", "ms", "a first step, with any compiling, s"]
     table(quality + effort, plans(load_cases(args), args.rounds))
     per_polytope = [f"{name}, us a polytope" for name in ("iteration", "Corridor", "check")]
     table(["polytopes", "iteration, ms", *per_polytope], growth(args.sizes, args.rounds))
