@@ -1,14 +1,16 @@
 """Minimum-jerk and minimum-snap trajectories in JAX."""
 
+import sys as _sys
+
 from dptraj._check import Peak, Report, check
-from dptraj._corridor import Corridor, random_corridor
-from dptraj._flatness import BodyState, flatness
+from dptraj._curve.flatness import BodyState, flatness
+from dptraj._curve.piece import to_coefficients, to_end_derivatives
+from dptraj._curve.solve import Pins, energy, solve
+from dptraj._curve.trajectory import Trajectory
+from dptraj._curve.yaw import solve_yaw
 from dptraj._limits import Limits, allocate_durations
-from dptraj._piece import to_coefficients, to_end_derivatives
 from dptraj._plan import Plan, Status, plan_corridor, plan_waypoints
-from dptraj._solve import Pins, energy, solve
-from dptraj._trajectory import Trajectory
-from dptraj._yaw import solve_yaw
+from dptraj._space import Corridor, random_corridor
 
 __version__ = "0.1.0"
 
@@ -34,3 +36,15 @@ __all__ = [
     "to_coefficients",
     "to_end_derivatives",
 ]
+
+# A pickle names the module of its class. These are the names in those of release a3d02e5.
+_MOVED = {
+    "_trajectory": "_curve.trajectory",
+    "_flatness": "_curve.flatness",
+    "_solve": "_curve.solve",
+    "_solve.pins": "_curve.solve.pins",
+    "_corridor": "_space",
+    "_corridor.corridor": "_space.corridor",
+    "_plan.lbfgs_descent": "_plan.lbfgs.descent",
+}
+_sys.modules.update({f"dptraj.{old}": _sys.modules[f"dptraj.{new}"] for old, new in _MOVED.items()})

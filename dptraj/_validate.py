@@ -8,28 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dptraj._polynomial import MAX_ORDER
+from dptraj._backend.codegen import one_or_nan
+from dptraj._backend.tracing import concrete, is_traced, is_weak
+from dptraj._types import Flag
 
-ORDER_NAMES = {"acceleration": 2, "jerk": 3, "snap": 4}
-
-Flag = bool | jax.Array
-
-
-def is_traced(*values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+MAX_ORDER = 6
+DERIVATIVE_NAMES = ("position", "velocity", "acceleration", "jerk", "snap", "crackle")
+ORDER_NAMES = {DERIVATIVE_NAMES[order]: order for order in (2, 3, 4)}
 
 
-def concrete(value: Any) -> np.ndarray | None:
-    """The value in NumPy, if it can be read now. That includes values under a bare `jax.grad`."""
-    if isinstance(value, jax.core.Tracer):
-        value = value.to_concrete_value()
-    if value is None or (isinstance(value, jax.Array) and not value.is_fully_addressable):
-        return None
-    return np.asarray(value)
-
-
-def is_integer(value: Any) -> bool:
+def is_integer(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if not is_integer(value) or value < least:
+        raise ValueError(f"{name} must be an int, {least} or more; got {value!r}")
+    return int(value)
 
 
 def parse_order(minimize: str | int) -> int:
@@ -42,7 +37,7 @@ def parse_order(minimize: str | int) -> int:
     raise ValueError(f"minimize must be {names} or an int from 1 to {MAX_ORDER}; got {minimize!r}")
 
 
-def parse_flag(name: str, value: Any) -> bool:
+def parse_flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False (static under jit); got {value!r}")
     return bool(value)
@@ -60,21 +55,26 @@ def as_array(name: str, value: Any) -> np.ndarray | jax.Array:
     return value
 
 
+def as_scalar(name: str, value: Any) -> np.ndarray | jax.Array:
+    array = as_array(name, value)
+    if array.ndim:
+        raise ValueError(f"{name} must be a scalar; got shape {array.shape}")
+    return array
+
+
 def float_dtype(*values: Any) -> np.dtype:
     """The widest float type among the arrays. Lists and integers follow the others."""
     floats = [
         value.dtype
         for value in values
-        if hasattr(value, "dtype")
-        and value.dtype.kind == "f"
-        and not getattr(value, "weak_type", False)
+        if hasattr(value, "dtype") and value.dtype.kind == "f" and not is_weak(value)
     ]
     return np.dtype(jax.dtypes.canonicalize_dtype(np.result_type(*floats or [float])))
 
 
 def cast(value: np.ndarray | jax.Array, dtype: np.dtype) -> Any:
     """Change the type without moving a NumPy array to the device."""
-    if value.dtype == dtype and not getattr(value, "weak_type", False):
+    if value.dtype == dtype and not is_weak(value):
         return value
     with np.errstate(over="ignore"):
         return value.astype(dtype)
@@ -88,12 +88,24 @@ def require(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -
     """
     known = concrete(value)
     if known is None:
-        return jnp.all(holds(value))
+        return jnp.all(holds(value.astype(float_dtype(value))))
     good = np.asarray(holds(known))
     if not good.all():
         index = np.unravel_index(np.argmin(good), good.shape)
         where = f"[{', '.join(map(str, index))}]" if index else ""
         raise ValueError(f"{name}{where} must be {expected}; got {known[index]}")
+    return True
+
+
+def insist(holds: Any, explain: Callable[[], object]) -> Flag:
+    """A traced verdict as it is. On a concrete one that is false, raise what ``explain`` says.
+
+    ``explain`` may raise by itself, as `require` does once it has found the entry at fault.
+    """
+    if isinstance(holds, jax.Array):
+        return holds
+    if not holds:
+        raise ValueError(explain())
     return True
 
 
@@ -109,8 +121,7 @@ def nan_unless(ok: Flag, value: Any) -> Any:
     """Multiply by NaN where not ``ok``. Unlike `where`, this makes the gradient NaN too."""
     if ok is True:
         return value
-    one = jnp.asarray(ok, value.dtype)  # Not by `where`, which JAX 0.10 cannot shard explicitly.
-    return value * (one / one)
+    return value * one_or_nan(ok, value.dtype)
 
 
 def as_waypoints(waypoints: Any) -> np.ndarray | jax.Array:

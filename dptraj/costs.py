@@ -22,13 +22,22 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
+from jaxtyping import Float, PyTree, Real
 
 from dptraj import _validate as validate
-from dptraj._corridor.corridor import Corridor, overlap_points, validate_corridor, validate_route
+from dptraj._curve.solve import energy
 from dptraj._limits import Limits, validate_limits
-from dptraj._plan import lbfgs_cost as terms
-from dptraj._plan.lbfgs_descent import TOLERANCE, Minimum, descend, descend_with_jaxopt
-from dptraj._solve import energy
+from dptraj._plan.lbfgs import cost as terms
+from dptraj._plan.lbfgs.descent import TOLERANCE, Minimum, descend, descend_with_jaxopt
+from dptraj._space.corridor import (
+    Corridor,
+    meet,
+    overlap_points,
+    require_connected,
+    validate_corridor,
+    validate_ends,
+)
+from dptraj._types import Array, Flag, Scalar
 
 __all__ = ["Minimum", "aggressiveness", "barrier", "energy", "first_guess", "minimize", "total"]
 
@@ -45,7 +54,7 @@ def _parse(name: str, value: Any, dtype: Any, shapes: list, require: Callable[..
 
 
 def _weight(name: str, value: Any, dtype: Any, count: int) -> jax.Array:
-    def require(name: str, array: Any) -> validate.Flag:
+    def require(name: str, array: Any) -> Flag:
         return validate.require(name, array, lambda x: (x >= 0) & (x < jnp.inf), "finite and >= 0")
 
     return _parse(name, value, dtype, [(), (count,)], require)
@@ -64,12 +73,12 @@ def _ends(corridor: Corridor, start: ArrayLike, goal: ArrayLike, dtype: Any) -> 
 
 
 def barrier(
-    waypoints: ArrayLike,
+    waypoints: Real[ArrayLike, "N D"],
     corridor: Corridor,
     *,
-    weight: ArrayLike = terms.BARRIER_WEIGHT,
-    reach: ArrayLike | None = None,
-) -> jax.Array:
+    weight: Real[ArrayLike, "..."] = terms.BARRIER_WEIGHT,
+    reach: Scalar | None = None,
+) -> Float[Array, ""]:
     """J_F = -kappa sum ln(d), over the distance d of each inner waypoint from each of its faces.
 
     Waypoint i is held in polytopes i - 1 and i. The corridor's tolerance is added to d. Outside,
@@ -98,14 +107,14 @@ def barrier(
 
 
 def aggressiveness(
-    waypoints: ArrayLike,
-    durations: ArrayLike,
+    waypoints: Real[ArrayLike, "N D"],
+    durations: Real[ArrayLike, " M"],
     limits: Limits,
     *,
-    time_weight: ArrayLike = terms.TIME_WEIGHT,
-    speed_weight: ArrayLike = terms.LIMIT_WEIGHT,
-    acceleration_weight: ArrayLike = terms.LIMIT_WEIGHT,
-) -> jax.Array:
+    time_weight: Real[ArrayLike, "..."] = terms.TIME_WEIGHT,
+    speed_weight: Real[ArrayLike, "..."] = terms.LIMIT_WEIGHT,
+    acceleration_weight: Real[ArrayLike, "..."] = terms.LIMIT_WEIGHT,
+) -> Float[Array, ""]:
     """J_D = rho_t sum T + rho_v sum g(|v|^2 - v_max^2) + rho_a sum g(|a|^2 - a_max^2).
 
     Here g(x) = max(x, 0)^3, and v and a are finite differences at the inner waypoints.
@@ -136,21 +145,21 @@ def aggressiveness(
 
 
 def total(
-    variables: tuple[ArrayLike, ArrayLike],
+    variables: tuple[Real[ArrayLike, "P-1 D"], Real[ArrayLike, " P"]],
     corridor: Corridor,
-    start: ArrayLike,
-    goal: ArrayLike,
+    start: Real[ArrayLike, " D"],
+    goal: Real[ArrayLike, " D"],
     limits: Limits,
     *,
     minimize: str | int = "jerk",
-    start_derivatives: ArrayLike | None = None,
-    end_derivatives: ArrayLike | None = None,
-    barrier_weight: ArrayLike = terms.BARRIER_WEIGHT,
-    reach: ArrayLike | None = None,
-    time_weight: ArrayLike = terms.TIME_WEIGHT,
-    speed_weight: ArrayLike = terms.LIMIT_WEIGHT,
-    acceleration_weight: ArrayLike = terms.LIMIT_WEIGHT,
-) -> jax.Array:
+    start_derivatives: Real[ArrayLike, "_ D"] | None = None,
+    end_derivatives: Real[ArrayLike, "_ D"] | None = None,
+    barrier_weight: Real[ArrayLike, "..."] = terms.BARRIER_WEIGHT,
+    reach: Scalar | None = None,
+    time_weight: Real[ArrayLike, "..."] = terms.TIME_WEIGHT,
+    speed_weight: Real[ArrayLike, "..."] = terms.LIMIT_WEIGHT,
+    acceleration_weight: Real[ArrayLike, "..."] = terms.LIMIT_WEIGHT,
+) -> Float[Array, ""]:
     """J_Sigma, as a function of the inner waypoints (P - 1, D) and the log durations (P,).
 
     Any real log duration gives a positive duration. The other arguments are those of `energy`,
@@ -185,19 +194,20 @@ def total(
 
 def first_guess(
     corridor: Corridor,
-    start: ArrayLike,
-    goal: ArrayLike,
+    start: Real[ArrayLike, " D"],
+    goal: Real[ArrayLike, " D"],
     limits: Limits,
     *,
     minimize: str | int = "jerk",
-    time_weight: ArrayLike = terms.TIME_WEIGHT,
-) -> tuple[jax.Array, jax.Array]:
+    time_weight: Real[ArrayLike, "..."] = terms.TIME_WEIGHT,
+) -> tuple[Float[Array, "P-1 D"], Float[Array, " P"]]:
     """Variables at which `total` is finite: the deepest point of each overlap, log durations."""
-    ok = validate_route(corridor, start, goal) & validate_limits(limits)
+    ok = validate_ends(corridor, start, goal) & validate_limits(limits)
+    require_connected(corridor)
     dtype = validate.float_dtype(start, goal)
     weight = _parse("time_weight", time_weight, dtype, [()], validate.require_positive)
     points, depths = overlap_points(corridor)
-    inner = validate.nan_unless(ok & jnp.all(depths > -corridor.tolerance), points.astype(dtype))
+    inner = validate.nan_unless(ok & meet(corridor, depths).all(), points.astype(dtype))
     first, last = _ends(corridor, start, goal, dtype)
     waypoints = jnp.concatenate([validate.nan_unless(ok, first), inner, last])
     durations = terms.guess_durations(waypoints, limits, validate.parse_order(minimize), weight)
@@ -205,8 +215,8 @@ def first_guess(
 
 
 def minimize(
-    cost: Callable[[Any], jax.Array],
-    variables: Any,
+    cost: Callable[[PyTree], Float[Array, ""]],
+    variables: PyTree,
     *,
     solver: str = "optax",
     tolerance: float = TOLERANCE,
@@ -223,8 +233,7 @@ def minimize(
     """
     if solver not in _SOLVERS:
         raise ValueError(f"solver must be one of {tuple(_SOLVERS)}; got {solver!r}")
-    if not validate.is_integer(max_steps) or max_steps < 1:
-        raise ValueError(f"max_steps must be an int, 1 or more; got {max_steps!r}")
+    validate.whole_number("max_steps", max_steps, 1)
     validate.require_positive("tolerance", validate.as_array("tolerance", tolerance))
     vector, restore = ravel_pytree(variables)
     if vector.dtype.kind != "f" or not vector.size:

@@ -1,19 +1,22 @@
 """Pictures of trajectories. They need matplotlib: ``pip install 'dptraj[plot]'``."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Real
 from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
-from dptraj._corridor.corridor import Corridor, validate_corridor
-from dptraj._limits import Limits, validate_limits
-from dptraj._trajectory import Trajectory
-from dptraj.io._arrays import as_curve, on_host
+from dptraj._curve.host import as_curve, on_host
+from dptraj._curve.trajectory import Trajectory
+from dptraj._limits import ROWS, Limits, Row, validate_limits
+from dptraj._space.corridor import Corridor, validate_corridor
 
 try:
     from matplotlib import pyplot
+    from matplotlib.axes import Axes
     from matplotlib.collections import LineCollection, PolyCollection
     from matplotlib.colors import Normalize
     from matplotlib.figure import Figure
@@ -35,9 +38,9 @@ def path(
     trajectory: Trajectory,
     corridor: Corridor | None = None,
     *,
-    waypoints: ArrayLike | None = None,
-    ax: Any = None,
-) -> Any:
+    waypoints: Real[ArrayLike, "N D"] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the path, coloured by speed, and return the axes.
 
     A 3-D path on 2-D axes is seen from above. A vast or unbounded polytope is cut off near it.
@@ -86,34 +89,67 @@ def profiles(
     limits: Limits | None = None,
     *,
     yaw: Trajectory | None = None,
-    axes: Any = None,
-) -> Any:
-    """Draw speed, acceleration and any yaw rate against time and their limits; return the axes."""
+    axes: Sequence[Axes] | None = None,
+) -> Sequence[Axes]:
+    """Draw speed, acceleration and any yaw rate against time and their limits; return their axes.
+
+    Any other limit that is set joins the panel of its unit. If there is none it gets one below the
+    rest, unless ``axes`` has no room.
+    """
     limits = Limits() if limits is None else limits
-    validate_limits(limits)
-    panels = [
-        ("speed [m/s]", trajectory, 1, limits.speed),
-        ("acceleration [m/s²]", trajectory, 2, limits.acceleration),
-    ]
-    if yaw is not None:
-        panels.append(("yaw rate [rad/s]", yaw, 1, limits.yaw_rate))
+    panels, usual = _panels(limits, yaw), len(_panels(Limits(), yaw))
     if axes is None:
-        axes = pyplot.subplots(len(panels), sharex=True, layout="constrained")[1]
-    if len(axes) != len(panels):
-        raise ValueError(f"axes must hold {len(panels)} axes; got {len(axes)}")
-    for ax, (label, curve, derivative, limit) in zip(axes, panels, strict=True):
-        times, (values,) = _sample(curve, (derivative,))
-        size = np.linalg.norm(values, axis=1)
-        ax.plot(times, size)
-        bound = 0.0 if limit is None else float(np.asarray(limit))
-        if limit is not None:
-            ax.axhline(bound, color="tab:red", linestyle="--", label="limit")
-            ax.fill_between(times, bound, size, where=size > bound, color="tab:red", alpha=0.3)
-            ax.legend(loc="upper right", fontsize="small", frameon=False)
-        ax.set(ylabel=label, xlim=(0, times[-1]), ylim=(0, 1.2 * max(size.max(), bound) or 1))
+        every = pyplot.subplots(len(panels), sharex=True, layout="constrained")[1]
+        return profiles(trajectory, limits, yaw=yaw, axes=every)[:usual]
+    if len(axes) not in (usual, len(panels)):
+        raise ValueError(f"axes must hold {usual} axes; got {len(axes)}")
+    for ax, (unit, names) in zip(axes, panels.items(), strict=False):
+        colours: dict[str, str] = {}
+        top = 0.0
+        for name in names:
+            row, limit = ROWS[name], getattr(limits, name)
+            times, values = _quantity(
+                trajectory if yaw is None or row.channel != "yaw" else yaw, row, limits
+            )
+            noun = (row.noun or name).replace("_", " ")
+            if noun not in colours:
+                colours[noun] = ax.plot(times, values, label=noun if len(names) > 1 else None)[
+                    0
+                ].get_color()
+            top = max(top, values.max())
+            if limit is not None:
+                bound = float(np.asarray(limit))
+                colour, label = (colours[noun], None) if len(names) > 1 else ("tab:red", "limit")
+                ax.axhline(bound, color=colour, linestyle="--", label=label)
+                beyond = row.kind.sign * (values - bound) > 0
+                ax.fill_between(times, bound, values, where=beyond, color="tab:red", alpha=0.3)
+                top = max(top, bound)
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend(loc="upper right", ncols=4, fontsize="small", frameon=False)
+        title = next(iter(colours)) if len(colours) == 1 else ""
+        label = f"{title} [{unit}]".strip().replace("^2", "²").replace("^3", "³")
+        ax.set(ylabel=label, xlim=(0, times[-1]), ylim=(0, 1.25 * top or 1))
         ax.grid(alpha=0.3)
     axes[-1].set_xlabel("time [s]")
     return axes
+
+
+def _panels(limits: Limits, yaw: Trajectory | None) -> dict[str, list[str]]:
+    """By unit, the names of what is drawn."""
+    validate_limits(limits)
+    panels: dict[str, list[str]] = {}
+    for name, row in sorted(ROWS.items(), key=lambda item: not item[1].always_plotted):
+        shown = row.always_plotted or getattr(limits, name) is not None
+        if shown and (yaw is not None or row.channel != "yaw"):
+            panels.setdefault(row.unit, []).append(name)
+    return panels
+
+
+def _quantity(curve: Trajectory, row: Row, limits: Limits) -> tuple[np.ndarray, np.ndarray]:
+    times, (values,) = _sample(curve, (row.derivative,))
+    constants = np.pad(values, ((0, 0), (0, max(3 - values.shape[1], 0))))[:, None]
+    signal = row.kind.signal(constants, float(np.asarray(limits.gravity)))
+    return times, np.asarray(row.kind.measure.at(signal[:, 0]))
 
 
 def overview(
@@ -122,7 +158,7 @@ def overview(
     corridor: Corridor | None = None,
     *,
     yaw: Trajectory | None = None,
-    waypoints: ArrayLike | None = None,
+    waypoints: Real[ArrayLike, "N D"] | None = None,
     figure: Figure | None = None,
 ) -> Figure:
     """`path` beside `profiles`, in a new figure or in the empty one given."""
@@ -133,7 +169,7 @@ def overview(
     grid = figure.add_gridspec(1, 2, width_ratios=(3, 2))
     ax = figure.add_subplot(grid[0], projection="3d" if spatial else None)
     path(trajectory, corridor, waypoints=waypoints, ax=ax)
-    axes = grid[1].subgridspec(2 + (yaw is not None), 1).subplots(sharex=True)
+    axes = grid[1].subgridspec(len(_panels(limits or Limits(), yaw)), 1).subplots(sharex=True)
     profiles(trajectory, limits, yaw=yaw, axes=axes)
     return figure
 

@@ -1,4 +1,32 @@
+"""The strictest settings that a user may have, and a compiler that is in a hurry.
+
+Nearly all of the tests' time is XLA's. So its machine code is left unoptimised, but for the tests
+that use `optimised`, or throughout with DPTRAJ_TEST_OPTIMISED=1.
+"""
+
+import gc
+import os
+
 import jax
+import pytest
+
+# For each of XLA's flags: its value here, and its default.
+HURRY = {"xla_backend_optimization_level": (0, 3), "xla_cpu_parallel_codegen_split_count": (1, 32)}
+if jax.__version_info__ < (0, 11):
+    HURRY["xla_cpu_use_fusion_emitters"] = (False, True)
+if not os.environ.get("DPTRAJ_TEST_OPTIMISED"):
+    flags = (f"--{name}={str(value).lower()}" for name, (value, _) in HURRY.items())
+    os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags])
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_traceback_in_locations_limit", 0)  # Recording them slows lowering.
+gc.set_threshold(200_000, 50, 50)  # Tracing makes many objects and little garbage.
+
+
+@pytest.fixture
+def optimised():
+    """`jax.jit`, with the compiler as users have it."""
+    defaults = {name: default for name, (_, default) in HURRY.items()}
+    return lambda function: jax.jit(function, compiler_options=defaults)

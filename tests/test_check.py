@@ -1,6 +1,7 @@
 """The checker against closed forms, and against SciPy's maximiser on NumPy polynomials."""
 
 from dataclasses import replace
+from math import factorial
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import pytest
 from numpy.polynomial import polynomial as poly
 from scipy.optimize import minimize_scalar
 
-from dptraj import Corridor, Limits, Trajectory, check, random_corridor
+from dptraj import Corridor, Limits, Trajectory, check, random_corridor, solve
 
 GRAVITY = np.array([[0, 0, 9.81]])
 EVERY_LIMIT = Limits(1.0, 2.0, 3.0, 1.0, 1.0, 1.0, 9.0, 11.0, 0.5)
@@ -273,3 +274,70 @@ def test_it_lowers_for_cuda_without_the_cpu_hint():
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         check(**{"trajectory": curve([[0]]), **arguments})
+
+
+def staircase(order, rate, step, count=2000):
+    """Pieces in which derivative ``order`` is constant, and rises between them at this rate."""
+    t = step * np.arange(count)
+    rows = np.zeros((count, 4, 1))
+    for k in range(order + 1):
+        rows[:, k, 0] = rate * t ** (order + 1 - k) / factorial(order + 1 - k) / factorial(k)
+    return Trajectory(rows, np.full(count, step))
+
+
+@pytest.mark.parametrize(("rate", "step"), [(0.9, 1e-3), (1e-4, 0.1), (500, 1e-6)])
+@pytest.mark.parametrize(
+    ("order", "name"), [(0, "speed"), (1, "acceleration"), (2, "jerk"), (0, "yaw_rate")]
+)
+def test_small_jumps_that_add_up_break_the_limit(order, name, rate, step):
+    steps = staircase(order, rate, step)
+    still = replace(steps, coefficients=0 * steps.coefficients)
+
+    def verdict(limit):
+        limits = Limits(**{name: limit})
+        return check(still, limits, yaw=steps) if name == "yaw_rate" else check(steps, limits)
+
+    (peak,) = verdict(rate / 90).violations
+    assert peak.name.endswith("_jump") and "add up" in str(peak)
+    assert peak.value == pytest.approx(2000 * rate * step, rel=0.02)
+    assert verdict(1.1 * rate).ok
+
+
+def test_small_jumps_break_limits_on_higher_derivatives_but_noise_does_not():
+    steps = staircase(0, 0.9, 1e-3)
+    assert not check(steps, Limits(speed=5.0, acceleration=5.0)).ok
+    steps.coefficients[:, 1] = 0.9
+    steps.coefficients[:, 0] += np.random.default_rng(0).uniform(-2e-4, 2e-4, (2000, 1))
+    assert check(steps, Limits(speed=0.9, acceleration=5.0)).ok
+
+
+def test_a_yaw_of_another_duration_is_refused():
+    def verdict(seconds):
+        return check(curve([[0]]), yaw=Trajectory(np.zeros((2, 1, 1)), seconds / 2)).ok
+
+    with pytest.raises(ValueError, match=r"yaw lasts 0\.5 s, but the trajectory lasts 1 s"):
+        verdict(np.full(2, 0.5))
+    assert jax.vmap(verdict)(np.array([[1, 1], [1, 1.01]])).tolist() == [True, False]
+
+
+def test_peaks_and_their_times_have_true_gradients_also_where_polytopes_tie():
+    corner = Corridor.from_boxes([[0, 0], [3, 0]], [[4, 1], [4, 5]])
+
+    def peaks(x):
+        path = solve(jnp.array([[0.5, 0.5], x[:2], [3.5, 4.5]]), x[2:4], "jerk", method="cholesky")
+        room = Corridor(corner.normals, corner.offsets + x[4] * np.eye(2, 8, 2))
+        report = check(path, Limits(tilt=1.0), room)
+        found = [report.peaks[name] for name in ("corridor", "speed", "acceleration", "tilt")]
+        return jnp.array([[peak.value, peak.time] for peak in found]).ravel()
+
+    values_and_pull = jax.jit(lambda x, row: (peaks(x), jax.vjp(peaks, x)[1](row)[0]))
+    for x in np.array([[2.6, 1, 3, 3, 0], [4.4, 0.2, 2.5, 3.5, 0]]):
+        slopes = np.array([values_and_pull(x, row)[1] for row in np.eye(8)])
+        ahead, behind = (
+            np.array([values_and_pull(x + h * row, np.ones(8))[0] for row in np.eye(5)])
+            for h in (1e-3, -1e-3)
+        )
+        np.testing.assert_allclose(slopes, (ahead - behind).T / 2e-3, atol=2e-3)
+        assert abs(slopes).max(axis=1).min() > 0.01
+        if x[0] < 3:
+            np.testing.assert_allclose(slopes[0, :2], [-0.62, 0.37], atol=0.01)

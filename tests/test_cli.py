@@ -2,7 +2,6 @@
 
 import json
 import os
-import subprocess
 import sys
 from pathlib import Path
 
@@ -167,14 +166,3 @@ def test_help_and_version(capsys):
         assert f"Example: dptraj {command}" in capsys.readouterr().out
     assert main(["--version"]) == 0
     assert capsys.readouterr().out == f"dptraj {dptraj.__version__}\n"
-
-
-def test_a_process_computes_in_float64_and_fills_the_cache(tmp_path):
-    far = spline_flight([[5e6, 0], [5e6 + 0.1, 0]], [1.0], order=2)
-    io.write_trajectory("a.json", far)
-    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
-    environment |= {"XDG_CACHE_HOME": str(tmp_path), "PYTHONPATH": str(ROOT)}
-    command = [sys.executable, "-m", "dptraj", "check", "a.json", "--json", "--quiet"]
-    done = subprocess.run(command, env=environment, capture_output=True, check=True)
-    assert json.loads(done.stdout)["peaks"]["speed"]["value"] == pytest.approx(0.15, rel=1e-7)
-    assert not done.stderr and any((tmp_path / "dptraj").iterdir())

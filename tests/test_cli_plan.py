@@ -6,12 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from flights import densely, knots, peak, spline_flight, values
-from rotorpy.controllers.quadrotor_control import SE3Control
-from rotorpy.environments import Environment
-from rotorpy.vehicles.crazyflie_params import quad_params
-from rotorpy.vehicles.multirotor import Multirotor
-from rotorpy.world import World
+from flights import densely, knots, peak, values
+from scipy.spatial import KDTree
+from test_rotorpy import assert_flown
 
 from dptraj import io
 from dptraj._cli import main
@@ -98,28 +95,30 @@ def test_a_hover_keeps_its_place_and_its_time(plan, loop):
 
 def test_rotorpy_flies_a_plan_within_ten_centimetres(plan):
     _, trajectory, yaw = plan(EXAMPLES / "waypoints.csv", "--speed 1 --yaw-rate 1")
-    hover = np.sqrt(quad_params["mass"] * 9.81 / (4 * quad_params["k_eta"]))
-    start = {key: np.zeros(3) for key in ("x", "v", "w", "wind")}
-    start |= {"q": np.array([0.0, 0, 0, 1]), "rotor_speeds": np.full(4, hover)}
-    simulation = Environment(
-        vehicle=Multirotor(quad_params, start),
-        controller=SE3Control(quad_params),
-        trajectory=io.RotorPyTrajectory(trajectory, yaw),
-        world=World.empty((-9, 9, -9, 9, -9, 9)),
-        sim_rate=100,
-    )
-    end = knots(trajectory)[-1]
-    flown = simulation.run(t_final=end + 3, terminate=None, plot=False, animate_bool=False)
-    wanted = values(trajectory, np.minimum(flown["time"], end))
-    assert flown["exit"].name == "COMPLETE" and flown["time"][-1] > end - 1
-    assert np.linalg.norm(flown["state"]["x"] - wanted, axis=1).max() < 0.1
+    assert_flown(trajectory, yaw)
 
 
-def test_the_adapter_hovers_after_the_end_and_goes_round_a_loop():
-    loop = spline_flight([[0, 0], [1, 0], [1, 1], [0, 0]], [1, 1, 1], periodic=True)
-    flat = io.RotorPyTrajectory(loop).update(3.5)
-    for k, key in enumerate(["x", "x_dot", "x_ddot", "x_dddot", "x_ddddot"]):
-        np.testing.assert_allclose(flat[key], [*values(loop, [0.5], k)[0], 0], atol=1e-12)
-    line = type(loop)(np.ones((1, 2, 3)), np.ones(1))
-    flat = io.RotorPyTrajectory(line).update(np.inf)
-    assert flat["x"].tolist() == [2, 2, 2] and not flat["x_dot"].any() and flat["yaw_ddot"] == 0
+def from_legs(points, corners):
+    fine = np.linspace(corners[:-1], corners[1:], 2001).reshape(-1, 3)
+    return KDTree(fine).query(points)[0].max()
+
+
+@pytest.mark.parametrize(
+    ("heights", "code"),
+    [([0, 2] * 4 + [0], 1), ([0, 0.02, 0, 1, 2, 2.02, 2, 1, 0], 0)],
+    ids=["zigzag", "nearly straight"],
+)
+def test_a_thinned_flight_keeps_to_the_original_legs_or_fails(plan, heights, code):
+    corners = np.column_stack([np.arange(9), heights, np.ones(9)])
+    found, trajectory, _ = plan(corners, "--max-deviation 0.05 --max-pieces 4", code=code)
+    if code:
+        assert not found["peaks"]["corridor"]["ok"] and "--max-pieces" in found["failure"]
+    else:
+        assert from_legs(densely(trajectory), corners) <= 0.05
+
+
+def test_a_thinned_flight_may_not_skip_a_leg_that_doubles_back(plan):
+    corners = np.array([[0, 0, 1], [4, 0, 1], [2, 0, 1]])
+    found, *_ = plan(corners, "--max-deviation 0.05 --max-pieces 1", code=1)
+    assert found["peaks"]["corridor"]["ok"]
+    assert found["misses"]["waypoint"]["value"] == pytest.approx(2, rel=1e-3)

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 from scipy.spatial.transform import Rotation
 
 from dptraj import Corridor, random_corridor
-from dptraj._corridor import overlap_points, validate_route
+from dptraj._space.corridor import overlap_points, validate_ends
 
 SQUARE = np.array([[1.0, 0], [0, 1], [-1, 0], [0, -1]])
 UNIT = (SQUARE, np.array([1.0, 1, 0, 0]))
@@ -127,7 +127,7 @@ def test_a_gap_far_along_a_long_corridor_is_found():
 
 def test_the_ends_must_lie_in_the_end_polytopes():
     corridor = Corridor.from_boxes([[0, 0], [1, 0]], [[1, 1], [2, 1]])
-    assert validate_route(corridor, [0, 0], [2, 1]) is True
+    assert validate_ends(corridor, [0, 0], [2, 1]) is True
     for start, goal, message in [
         ([1.5, 0], [2, 1], r"start .* 0\.5 m outside polytope 0"),
         ([0, 0], [2, 4], "goal .* 3 m outside polytope 1"),
@@ -135,8 +135,8 @@ def test_the_ends_must_lie_in_the_end_polytopes():
         ([0, 0, 0], [2, 1], "2 dimensions"),
     ]:
         with pytest.raises(ValueError, match=message):
-            validate_route(corridor, start, goal)
-    flags = jax.jit(jax.vmap(lambda start: validate_route(corridor, start, [2, 1])))
+            validate_ends(corridor, start, goal)
+    flags = jax.jit(jax.vmap(lambda start: validate_ends(corridor, start, [2, 1])))
     assert flags(jnp.array([[0, 0], [1.5, 0], [np.nan, 0]])).tolist() == [True, False, False]
 
 

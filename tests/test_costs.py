@@ -123,3 +123,15 @@ def test_bad_input_raises_or_gives_nan(problem):
         with pytest.raises(ValueError, match=message):
             call()
     assert np.isnan(jax.jit(costs.aggressiveness)(line, jnp.array([1.0, -1]), LIMITS))
+
+
+def test_jaxopt_stops_when_a_batch_has_converged():
+    evaluations = []
+
+    def cost(x):
+        jax.debug.callback(lambda _: evaluations.append(1), x)
+        return ((x - 1) ** 2).sum()
+
+    found = jax.vmap(lambda x: costs.minimize(cost, x, solver="jaxopt", max_steps=500))(np.eye(2))
+    np.testing.assert_allclose(found.variables, 1, atol=1e-3)
+    assert len(evaluations) < 100

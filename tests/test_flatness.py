@@ -86,3 +86,34 @@ def test_bad_input():
     ):
         with pytest.raises(ValueError, match=message):
             flatness(FLIGHT, 0.0, **arguments)
+
+
+def vertical_loop(plane, wobble=0.0, phase=0.0, pieces=8):
+    """Radius 1 m, one lap in pi/2 s, in the vertical plane with this heading."""
+    angle = np.append(np.arange(pieces), 0) * 2 * np.pi / pieces + phase
+    points = np.column_stack([np.sin(angle), wobble * np.sin(2 * angle + 1), -np.cos(angle)])
+    points = Rotation.from_euler("z", plane).apply(points)
+    return spline_flight(points, np.full(pieces, np.pi / 2 / pieces), periodic=True)
+
+
+@pytest.mark.parametrize(
+    ("plane", "heading", "wobble", "phase"),
+    [(0, 0, 0, 0), (1, 1, 0, 3), (0, np.pi, 0, 0.9), (0, np.pi / 2, 0, 0)]
+    + [(0, 0, wobble, 0) for wobble in (1e-9, 1e-5, 1e-3, 0.02, 0.1)]
+    + [(0, heading, 0, 0) for heading in (1e-6, 1e-2, 0.06, 0.3)],
+)
+def test_through_a_vertical_loop_the_rates_integrate_to_the_attitude(plane, heading, wobble, phase):
+    loop, t = vertical_loop(plane, wobble, phase), np.linspace(0, np.pi, 8001)
+    yaw = Trajectory(np.full((1, 1, 1), float(heading)), np.array([np.pi / 2]), True)
+    state = flatness(loop, t, yaw)
+    attitude, rates = Rotation.from_matrix(np.array(state.rotation)), np.array(state.body_rates)
+    turns = (attitude[:-1].inv() * attitude[1:]).as_rotvec()
+    drift = np.cumsum(turns - (rates[:-1] + rates[1:]) / 2 * t[1], axis=0)
+    assert abs(drift).max() < 0.05 and abs(turns).max() < 0.1
+    push = np.array(state.thrust)[:, None] * attitude.apply([0, 0, 1]) - [0, 0, 9.81]
+    np.testing.assert_allclose(push, values(loop, t % (np.pi / 2), 2), atol=1e-8)
+    bottom = np.argmin(values(loop, t[:4000])[:, 2])  # Upright, it faces its heading.
+    assert attitude[bottom].apply([1, 0, 0]) @ [np.cos(heading), np.sin(heading), 0] > 0.9
+    np.testing.assert_allclose(
+        flatness(loop, t[2500], yaw).rotation, state.rotation[2500], atol=1e-9
+    )

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import struct
 from dataclasses import replace
 
@@ -10,9 +11,9 @@ import numpy as np
 import pytest
 from cflib.crazyflie.mem import Poly4D
 from flights import densely, knots, random_flight, spline_flight, values
-from scipy.interpolate import CubicSpline, PPoly, splrep
+from scipy.interpolate import BPoly, CubicSpline, PPoly, make_interp_spline, splrep
 
-from dptraj import Trajectory, io
+from dptraj import Trajectory, check, io
 
 
 def with_yaw(trajectory):
@@ -159,9 +160,16 @@ def test_what_a_crazyflie_cannot_take_is_said(tmp_path):
         (random_flight(4, pieces=32), "32 pieces do not fit"),
         (random_flight(4, width=2), "z is 0"),
         (moving, "starts at 1.7 m/s"),
+        (moving, "ends at 1.7 m/s"),
+        (random_flight(4, order=2), r"starts at .* m/s\^2"),
     ):
-        with pytest.warns(UserWarning, match=message):
+        with pytest.warns(UserWarning) as caught:
             io.write_trajectory(tmp_path / "cf.csv", trajectory, format="crazyflie")
+        assert any(re.search(message, str(warning.message)) for warning in caught)
+    flight, yaw = with_yaw(random_flight(4))
+    yaw.coefficients[:, 0] += np.radians(188)
+    with pytest.warns(UserWarning, match="a yaw of -172 degrees"):
+        io.write_trajectory(tmp_path / "cf.csv", flight, yaw, format="crazyflie")
     with pytest.raises(ValueError, match="degree 9"):
         io.write_trajectory(tmp_path / "cf.csv", random_flight(4, order=5), format="crazyflie")
 
@@ -212,3 +220,42 @@ def test_ppoly_both_ways():
     np.testing.assert_allclose(io.to_ppoly(loop)(t + 7)[:, 0], closed(t + 9), atol=1e-12)
     padded = PPoly.from_spline(splrep(x, np.cos(x)))
     np.testing.assert_allclose(values(io.from_ppoly(padded), x - 2)[:, 0], np.cos(x), atol=1e-12)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_jump_that_too_few_decimals_explain_is_put_down_to_them(tmp_path):
+    def rewritten(flight, decimals):
+        io.write_trajectory(tmp_path / "cf.csv", flight, format="crazyflie")
+        np.savetxt(tmp_path / "cf.csv", crazyswarm_rows(tmp_path / "cf.csv"), f"%.{decimals}f", ",")
+        return io.read_trajectory(tmp_path / "cf.csv")[0]
+
+    flight = spline_flight(random_flight(0).coefficients[:, 0], np.full(4, 4.0))
+    with pytest.warns(UserWarning, match="cause is rounding: 6 decimals .* up to 4 s"):
+        assert not check(rewritten(flight, 6)).ok
+    assert check(rewritten(flight, 9)).ok and check(rewritten(random_flight(0), 6)).ok
+    flight.coefficients[2:, 0] += 0.3  # No rounding explains this.
+    assert not check(rewritten(flight, 6)).ok
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_ppoly_holds_the_end_point(dtype):
+    for seed in range(40):
+        flight = random_flight(seed, pieces=40)
+        rounded = jax.tree.map(lambda x: jax.numpy.asarray(x, dtype), flight)
+        end = io.to_ppoly(rounded)(rounded.duration)
+        np.testing.assert_allclose(end, densely(flight, count=2)[-1], atol=1e-3)
+
+
+@pytest.mark.parametrize("ends", ["periodic", None])
+@pytest.mark.parametrize("shape", [(), (2,)])
+def test_b_splines_and_bernstein_polynomials_are_taken_as_they_are(ends, shape):
+    x, y = np.array([1, 1.7, 2.5, 3, 4.2, 5]), np.random.default_rng(0).normal(size=(6, *shape))
+    y[-1] = y[0]
+    t = np.linspace(0, 9 if ends else 4, 50)
+    spline = make_interp_spline(x, y, 5, bc_type=ends)
+    sideways = make_interp_spline(x, y.T, 5, bc_type=ends, axis=len(shape))
+    bernstein = BPoly.from_power_basis(CubicSpline(x, y, bc_type=ends or "natural"))
+    for given, expected in ((spline, spline), (sideways, spline), (bernstein, bernstein)):
+        found = io.from_ppoly(given)
+        assert found.periodic == bool(ends) and found.duration == pytest.approx(4)
+        np.testing.assert_allclose(found(t), expected(t + 1).reshape(50, -1), atol=1e-9)

@@ -6,7 +6,7 @@ import pytest
 from numpy.polynomial import polynomial as poly
 
 from dptraj import Corridor, Limits, Status, plan_corridor, random_corridor
-from dptraj._plan.lbfgs_route import first_route, split
+from dptraj._plan.lbfgs.pieces import first_pieces, split
 
 LIMITS = Limits(speed=4.0, acceleration=5.0)
 REST = np.zeros((2, 2))
@@ -119,12 +119,12 @@ def test_a_split_cuts_the_polytope_about_the_bisector_and_stops_when_full():
 
     @jax.jit
     def repair(corridor, waypoints):
-        route = first_route(waypoints, waypoints[1:, 0], 2, 3)
+        route = first_pieces(waypoints, waypoints[1:, 0], 2, 3)
         route = split(route, waypoints[-1], np.array([0, 1, 0], bool), np.array([1, 0, 0], bool))
         return route, route.cells(corridor)
 
     route, cells = repair(corridor, waypoints)
-    assert route.pieces == 3 and route.polytopes.tolist() == [0, 1, 1]
+    assert route.live == 3 and route.polytopes.tolist() == [0, 1, 1]
     assert route.starts[:, 0].tolist() == [0, 4, 6] and route.durations.tolist() == [4, 4, 4]
     assert route.barrier.tolist() == [1, 2, 2] and route.penalty.tolist() == [2, 1, 1]
     cuts = [(*a[-1], b[-1]) for a, b in cells.halfspaces()[1:]]

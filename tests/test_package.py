@@ -25,10 +25,12 @@ PUBLIC = {
 }
 
 LAYERS = [
-    "_polynomial _validate _padding",
+    "_types _backend",
+    "_validate _padding",
     "_sweep",
-    "_piece _integrals _sampling _trajectory _solve",
-    "_limits _corridor _yaw _flatness _check",
+    "_curve",
+    "_limits _space",
+    "_check",
     "_plan costs",
     "__init__",
     "io plot",

@@ -7,7 +7,7 @@ import pytest
 from planning import assert_flyable, curve, outside
 
 from dptraj import Corridor, Limits, Status, plan_corridor, random_corridor
-from dptraj._plan import programs
+from dptraj._plan.newton import programs
 
 LIMITS = Limits(speed=4.0, acceleration=3.0)
 BEND = Corridor.from_boxes([[-1, -0.2], [0.8, -0.2]], [[1.2, 0.2], [1.2, 4]])
@@ -62,7 +62,7 @@ def test_start_equal_to_goal_stays_put():
 
 def test_a_bend_entered_too_fast_says_what_fails():
     plan = plan_corridor(BEND, [0, 0], [1, 3.5], LIMITS, start_derivatives=[[4, 0]])
-    assert not plan.ok and plan.status is Status.INFEASIBLE
+    assert not plan.ok and not plan and plan.status is Status.INFEASIBLE
     worst = plan.report.violations[0]
     assert worst.name == "corridor" and worst.time < 2 and str(worst) in plan.message
     assert worst.value == pytest.approx(outside(plan, BEND), abs=1e-2)
@@ -89,7 +89,7 @@ def test_gradients_match_replanning_through_required_waypoints():
     corridor, start, goal = flat_corridor(3, 5)
     via = np.asarray(plan_corridor(corridor, start, goal, LIMITS).trajectory(3.0)) + 0.02
 
-    def outputs(x):
+    def outputs(x, steps):
         plan = plan_corridor(
             Corridor(corridor.normals, corridor.offsets + x[0]),
             start + x[1],
@@ -97,23 +97,27 @@ def test_gradients_match_replanning_through_required_waypoints():
             Limits(speed=3 + x[3], acceleration=2 + x[4]),
             time_weight=32 + x[5],
             waypoints=via[None] + x[6],
+            max_steps=steps,
         )
         return jnp.stack([plan.cost, plan.trajectory.duration, plan.trajectory(2.0)[0]]), plan
 
     @jax.jit
-    def replan(x, cotangent):
-        values, pull, plan = jax.vjp(outputs, x, has_aux=True)
+    def replan(x, cotangent, steps):
+        values, pull, plan = jax.vjp(lambda x: outputs(x, steps), x, has_aux=True)
         return values, pull(cotangent)[0], plan
 
-    jacobian = np.array([replan(np.zeros(7), row)[1] for row in np.eye(3)])
+    jacobian = np.array([replan(np.zeros(7), row, 500)[1] for row in np.eye(3)])
     ahead, behind = (
-        np.array([replan(h * row, np.ones(3))[0] for row in np.eye(7)]) for h in (1e-4, -1e-4)
+        np.array([replan(h * row, np.ones(3), 500)[0] for row in np.eye(7)]) for h in (1e-4, -1e-4)
     )
     assert (abs(jacobian[0]) > 0.1).all()
     np.testing.assert_allclose(jacobian, (ahead - behind).T / 2e-4, rtol=1e-2, atol=2e-3)
-    plan = replan(np.zeros(7), np.ones(3))[2]
+    plan = replan(np.zeros(7), np.ones(3), 500)[2]
     assert_flyable(plan, Limits(speed=3, acceleration=2), corridor)
     assert np.linalg.norm(curve(plan)(curve(plan).x) - via[None], axis=1).min() < 1e-9
+    assert plan and plan.misses.peaks["waypoint"].value < 1e-9
+    _, slopes, early = replan(np.zeros(7), np.ones(3), 2)
+    assert early.ok and np.isnan(slopes).all()  # Only an optimum has a gradient.
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

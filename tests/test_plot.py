@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from flights import peak, random_flight, spline_flight
+from flights import densely, peak, random_flight, spline_flight
 from matplotlib.figure import Figure
 
 from dptraj import Corridor, Limits, plot
@@ -31,3 +31,16 @@ def test_a_hover_in_a_half_space_seen_from_above():
     ax = plot.path(hover, wall, ax=Figure().add_subplot())
     corners = ax.collections[0].get_paths()[0].vertices
     np.testing.assert_allclose([corners.min(axis=0), corners.max(axis=0)], [[0.5, 0.5], [1.2, 1.5]])
+
+
+def test_other_limits_join_the_panel_of_their_unit_or_get_one():
+    flight, limits = random_flight(0), Limits(climb_rate=0.5, min_thrust=9.0, tilt=0.1)
+    speed, acceleration, tilt = plot.overview(flight, limits, figure=Figure()).axes[2:]
+    thrust = densely(flight, 2) + np.array([[0, 0, 9.81]])
+    size = np.linalg.norm(thrust, axis=1)
+    expected = [densely(flight, 1)[:, 2].max(), size.max(), np.arccos(thrust[:, 2] / size).max()]
+    for ax, top, limit in zip((speed, acceleration, tilt), expected, (0.5, 9, 0.1), strict=True):
+        *_, curve, bound = (line.get_ydata() for line in ax.lines)
+        assert curve.max() == pytest.approx(top, rel=1e-2) and bound[0] == limit
+    assert len(plot.profiles(flight, limits)) == 2
+    assert len(plot.profiles(flight, limits, axes=Figure().subplots(2))) == 2

@@ -9,8 +9,8 @@ import pytest
 from oracles import clamped_spline, dense_kkt, error, exact_coefficients, knots, route, sample
 
 import dptraj
+from dptraj._backend.kernel import one_kernel
 from dptraj._sweep import dispatch
-from dptraj._sweep.kernel import one_kernel
 
 
 @pytest.fixture
@@ -18,7 +18,7 @@ def accelerator_schedule(monkeypatch):
     """Run on the CPU what an accelerator would run, with segments short enough to recurse."""
     monkeypatch.setattr(dispatch, "SEGMENT_LINKS", 4)
     monkeypatch.setattr(
-        dispatch, "_on_one_cpu", lambda job, *x: dispatch._side_by_side(job, True, *x)
+        dispatch.Sweeps, "on_one_cpu", lambda self, batch: self.portable(batch.operands, True, 1)
     )
     jax.clear_caches()
     yield

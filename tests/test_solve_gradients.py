@@ -116,8 +116,8 @@ def count(name, function, *arguments):
 
 def test_energy_needs_one_sweep_and_any_other_loss_two():
     arguments = route(0)
-    assert count("block_sweep", jax.value_and_grad(dptraj.energy, (0, 1)), *arguments) == 1
-    assert count("block_sweep", jax.value_and_grad(loss, (0, 1)), *arguments) == 2
+    assert count("dptraj_deferred", jax.value_and_grad(dptraj.energy, (0, 1)), *arguments) == 1
+    assert count("dptraj_deferred", jax.value_and_grad(loss, (0, 1)), *arguments) == 2
 
 
 def test_vmap_nests_over_any_subset_of_arguments():

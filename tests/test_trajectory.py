@@ -74,7 +74,7 @@ def test_evaluation_by_piece(curve):
 def test_a_batch_evaluates_each_member(curve):
     batch = jax.vmap(curve.scale_time)(np.array([1.0, 2.0]))
     assert error(batch([0.5, 1.0]), [SPLINE([0.5, 1.0]), SPLINE([0.25, 0.5])]) < 1e-10
-    assert error(batch.energy(), curve.energy() / np.array([1, 32])) < 1e-12
+    assert error(batch.energy(), curve.energy() / np.array([1.0, 32])) < 1e-12
     assert error(batch.duration, [TOTAL, 2 * TOTAL]) < 1e-14
 
 

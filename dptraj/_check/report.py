@@ -1,46 +1,72 @@
 """`Report` and `Peak`: what `check` returns."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from dptraj import _validate as validate
-
-UNITS = {
-    "speed": "m/s",
-    "acceleration": "m/s^2",
-    "jerk": "m/s^3",
-    "horizontal_speed": "m/s",
-    "climb_rate": "m/s",
-    "descent_rate": "m/s",
-    "min_thrust": "m/s^2",
-    "max_thrust": "m/s^2",
-    "tilt": "rad",
-    "yaw_rate": "rad/s",
-    "corridor": "m",
-    "position_jump": "m",
-    "velocity_jump": "m/s",
-    "acceleration_jump": "m/s^2",
-    "yaw_jump": "rad",
-}
-LOWER_LIMITS = ("min_thrust",)
-_PHRASES = {
-    "min_thrust": "Thrust falls to",
-    "max_thrust": "Thrust reaches",
-    "corridor": "The trajectory leaves the corridor by",
-    **{name: f"{name[:-5].capitalize()} jumps by" for name in UNITS if name.endswith("_jump")},
-}
+from dptraj._backend.pytrees import record
+from dptraj._backend.tracing import concrete, is_traced, namespace
+from dptraj._limits import ROWS
+from dptraj._types import Array
 
 
-@jax.tree_util.register_dataclass
+class Quantity(NamedTuple):
+    """How a report speaks of one name. ``phrase`` comes before the value in a sentence."""
+
+    unit: str
+    phrase: str
+    sign: int = 1
+
+
+def jump_name(channel: str, order: int) -> str:
+    return f"{_NOUNS[channel][order]}_jump"
+
+
+def _quantities() -> Iterator[tuple[str, Quantity]]:
+    def words(name: str) -> str:
+        return name.replace("_", " ").capitalize()
+
+    def per_second(unit: str, order: int) -> str:
+        return unit + "/s" * (order > 0) + f"^{order}" * (order > 1)
+
+    for name, row in ROWS.items():
+        verb = "reaches" if row.kind.sign > 0 else "falls to"
+        yield name, Quantity(row.unit, f"{words(row.noun or name)} {verb}", row.kind.sign)
+    for channel, unit in (("position", "m"), ("yaw", "rad")):
+        for order, noun in enumerate(_NOUNS[channel]):
+            yield (
+                jump_name(channel, order),
+                Quantity(per_second(unit, order), f"{words(noun)} jumps by"),
+            )
+    for end in ("start", "end"):
+        for order, noun in enumerate(_NOUNS["position"]):
+            yield (
+                f"{end}_{noun}",
+                Quantity(per_second("m", order), f"The {end} {noun} is missed by"),
+            )
+    yield "corridor", Quantity("m", "The trajectory leaves the corridor by")
+    yield "waypoint", Quantity("m", "A waypoint is missed by")
+    yield "heading", Quantity("rad", "A heading is missed by")
+    yield "total_time", Quantity("s", "The total time is missed by")
+
+
+_NOUNS = {"position": validate.DERIVATIVE_NAMES, "yaw": ("yaw", "yaw_rate", "yaw_acceleration")}
+QUANTITIES = dict(_quantities())
+
+
+@record
 @dataclass(frozen=True, eq=False)
 class Peak:
     """The worst value of one quantity.
 
     Attributes:
-        name: a field of `Limits`, "corridor", or a jump such as "position_jump".
+        name: a field of `Limits`, "corridor", a jump such as "position_jump", or one of
+            `Plan.misses`.
         value: the greatest value over continuous time; for "min_thrust", the least.
         limit: what it was held against; infinite if nothing.
         ok: whether the limit holds.
@@ -49,21 +75,21 @@ class Peak:
     """
 
     name: str = field(metadata={"static": True})
-    value: Any
-    limit: Any
-    ok: Any
-    piece: Any
-    time: Any
+    value: Float[Array, " *batch"]
+    limit: Float[Array, " *batch"]
+    ok: Bool[Array, " *batch"]
+    piece: Int[Array, " *batch"]
+    time: Float[Array, " *batch"]
 
     @property
-    def excess(self) -> Any:
+    def excess(self) -> Float[Array, " *batch"]:
         """How far the value is beyond the limit; negative if there is room."""
-        return self.limit - self.value if self.name in LOWER_LIMITS else self.value - self.limit
+        return QUANTITIES[self.name].sign * (self.value - self.limit)
 
     @property
     def unit(self) -> str:
         """That of the value, the limit and the excess."""
-        return UNITS[self.name]
+        return QUANTITIES[self.name].unit
 
     def __str__(self) -> str:
         if not _is_single(self.ok):
@@ -74,18 +100,19 @@ class Peak:
                 f"{label} is not finite in piece {self.piece}: "
                 "look for NaN, infinity or a negative duration in the input."
             )
-        phrase = _PHRASES.get(self.name, f"{label} reaches")
+        phrase = QUANTITIES[self.name].phrase
         text = f"{phrase} {self.value:.6g} {self.unit} in piece {self.piece} at {self.time:.6g} s"
         if np.isinf(self.limit):
             return f"{text}."
-        if self.name == "corridor" or self.name.endswith("_jump"):
-            return f"{text}; the tolerance is {self.limit:.6g}."
-        side = "within" if self.ok else "under" if self.name in LOWER_LIMITS else "over"
+        if self.name not in ROWS:
+            scope = ", for one jump or for small ones that add up" * self.name.endswith("_jump")
+            return f"{text}; the tolerance is {self.limit:.6g}{scope}."
+        side = "within" if self.ok else "under" if QUANTITIES[self.name].sign < 0 else "over"
         amount = "" if self.ok else f"{self.excess:.3g} "
         return f"{text}, {amount}{side} the limit of {self.limit:.6g}."
 
 
-@jax.tree_util.register_dataclass
+@record
 @dataclass(frozen=True, eq=False)
 class Report:
     """The verdict of `check`. ``str(report)`` says what breaks, where, when and by how much.
@@ -94,14 +121,14 @@ class Report:
     """
 
     names: tuple[str, ...] = field(metadata={"static": True})
-    values: Any
-    limits: Any
-    passed: Any
-    pieces: Any
-    times: Any
+    values: Float[Array, "*batch names"]
+    limits: Float[Array, "*batch names"]
+    passed: Bool[Array, "*batch names"]
+    pieces: Int[Array, "*batch names"]
+    times: Float[Array, "*batch names"]
 
     @property
-    def ok(self) -> Any:
+    def ok(self) -> Bool[Array, " *batch"]:
         """Whether everything holds. It is never true of a trajectory with NaN."""
         return _readable(self.passed).all(axis=-1)
 
@@ -127,31 +154,31 @@ class Report:
             return sorted(broken, key=_rank)
 
     @property
-    def max_speed(self) -> Any:
+    def max_speed(self) -> Float[Array, " *batch"]:
         """The greatest speed."""
         return self._value("speed")
 
     @property
-    def max_acceleration(self) -> Any:
+    def max_acceleration(self) -> Float[Array, " *batch"]:
         """The greatest norm of the acceleration."""
         return self._value("acceleration")
 
     @property
-    def max_jerk(self) -> Any:
+    def max_jerk(self) -> Float[Array, " *batch"]:
         """The greatest norm of the jerk."""
         return self._value("jerk")
 
     @property
-    def max_jump(self) -> Any:
+    def max_jump(self) -> Float[Array, " *batch"]:
         """The widest gap in position between one piece and the next."""
         return self._value("position_jump")
 
     @property
-    def max_excursion(self) -> Any:
+    def max_excursion(self) -> Float[Array, " *batch"] | None:
         """How far the trajectory leaves the corridor: zero if it does not, None without one."""
         return self._value("corridor") if "corridor" in self.names else None
 
-    def _value(self, name: str) -> Any:
+    def _value(self, name: str) -> Float[Array, " *batch"]:
         return _readable(self.values)[..., self.names.index(name)][()]
 
     def __bool__(self) -> bool:
@@ -168,16 +195,27 @@ class Report:
         return f"{worst} Also broken: {', '.join(peak.name for peak in others)}."
 
 
+def slowdown(peak: Peak, gravity: Any) -> Any:
+    """How many times as slowly to fly the same path for a limit to hold; infinite if none will do.
+
+    It is exact for a norm. Thrust and tilt only tend to it, so check again.
+    """
+    row, xp = ROWS[peak.name], namespace(peak)
+    rest = row.kind.at_rest(gravity)
+    ratio = (peak.value - rest) / (peak.limit - rest)
+    return xp.where(peak.ok, 1, xp.where(ratio > 1, ratio, np.inf)) ** (1 / row.derivative)
+
+
 def _readable(array: Any) -> Any:
     """In NumPy if it can be, so that reading a report compiles nothing."""
-    known = None if validate.is_traced(array) else validate.concrete(array)
+    known = None if is_traced(array) else concrete(array)
     return array if known is None else known
 
 
 def _is_single(flag: Any) -> bool:
-    return not validate.is_traced(flag) and np.ndim(flag) == 0
+    return not is_traced(flag) and np.ndim(flag) == 0
 
 
 def _rank(peak: Peak) -> tuple[bool, bool, float]:
-    is_limit = peak.name != "corridor" and not peak.name.endswith("_jump")
+    is_limit = peak.name in ROWS
     return bool(np.isfinite(peak.value)), is_limit, -float(peak.excess / peak.limit) * is_limit

@@ -6,18 +6,21 @@ walk runs from left to right and needs no stack, since a stretch's start tells i
 """
 
 from collections.abc import Callable
+from functools import partial
 from math import comb
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dptraj._polynomial import bernstein_matrix
-from dptraj._sweep.entries import pack, take, unpack
+from dptraj._backend.loops import take
+from dptraj._curve.polynomial import bernstein_matrix
+from dptraj._sweep.entries import pack, unpack
 
 # After this many stretches of one piece, bounds count as values: too high, but never too low.
 PATIENCE = 4096
+NOISE = 8  # The rounding error of a bound, in units in the last place.
 
 
 class Finding(NamedTuple):
@@ -68,7 +71,7 @@ def climb(
     dtype = curves.dtype
     digits = jnp.finfo(dtype).nmant
     whole = np.int64 if digits > 31 else np.int32
-    zero = jnp.zeros((), dtype)
+    zero = jnp.zeros_like(curves, shape=())
     first = (zero, zero, zero + 1, zero, zero, Summit(zero + floor, zero, zero))
 
     def step(state: jax.Array) -> jax.Array:
@@ -101,3 +104,50 @@ def climb(
     last = jax.lax.while_loop(lambda state: state[0] < count.astype(dtype), step, pack(first))
     value, piece, fraction = unpack(last, first)[-1]
     return Summit(value, piece.astype(np.int32), fraction)
+
+
+# (fraction of a piece, what else it depends on) -> a value
+Along = Callable[[jax.Array, Any], jax.Array]
+
+
+def slope(function: Along, fraction: jax.Array, inputs: Any) -> tuple[jax.Array, jax.Array]:
+    """A function, and its derivative by the fraction."""
+    return jax.jvp(lambda x: function(x, inputs), (fraction,), (jnp.ones_like(fraction),))
+
+
+def near(value: jax.Array, rate: jax.Array) -> jax.Array:
+    """Whether what has this value and rate vanishes within the search's error of the place."""
+    return abs(value) < float(jnp.finfo(value.dtype).eps) ** (1 / 3) * abs(rate)
+
+
+def moving(found: Summit, value: Along, condition: Along, inputs: Any) -> Summit:
+    """Give a summit its gradients by ``inputs``, on which the search saw none.
+
+    Its place moves so that ``condition`` stays zero. Where that is not zero, the summit is held by
+    the end of a piece, and stays there.
+    """
+    fraction = _root(condition, found.fraction, inputs)
+    return Summit(_as(found.value, value(fraction, inputs)), found.piece, fraction)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root(condition: Along, fraction: jax.Array, inputs: Any) -> jax.Array:
+    return fraction
+
+
+@_root.defjvp
+def _root_jvp(condition: Along, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    fraction, inputs = _root(condition, *primals), primals[1]
+    residual, rate = slope(condition, fraction, inputs)
+    change = jax.jvp(partial(condition, fraction), (inputs,), (tangents[1],))[1]
+    free = near(residual, rate)
+    return fraction, change * jnp.where(free, -1 / jnp.where(free, rate, 1), 0)
+
+
+@jax.custom_jvp
+def _as(value: jax.Array, live: jax.Array) -> jax.Array:
+    """The first, with the derivatives of the second. That is not computed unless they are."""
+    return value
+
+
+_as.defjvp(lambda primals, tangents: (_as(*primals), tangents[1]))

@@ -5,13 +5,15 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
+from contextlib import nullcontext
 
 import jax
 
+from dptraj._backend.cache import compile_cache
 from dptraj._cli import commands, summary
 from dptraj._cli.options import parse_options
 from dptraj._cli.progress import Progress
+from dptraj._cli.streams import let_go, say
 
 BAD_INPUT, INTERRUPTED = 2, 130
 
@@ -24,20 +26,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     gc.disable()
     code = _run(sys.argv[1:], own_process=True)
     gc.freeze()
+    let_go()
     return code
 
 
 def _run(arguments: list[str], own_process: bool) -> int:
     try:
         options = parse_options(arguments)
-        if own_process and options.no_cache:
-            jax.config.update("jax_enable_compilation_cache", False)
-        elif own_process:
-            _keep_compiled_programs()
+        cache = compile_cache(not options.no_cache) if own_process else nullcontext()
         with jax.enable_x64(True), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("ignore")
             warnings.filterwarnings("always", category=UserWarning, module="dptraj")
-            with Progress(options.quiet) as progress:
+            with cache, Progress(options.quiet) as progress:
                 outcome = commands.run(options, progress)
         outcome.warnings += [str(warning.message) for warning in caught]
         summary.show(outcome, options)
@@ -45,7 +45,7 @@ def _run(arguments: list[str], own_process: bool) -> int:
     except SystemExit as stop:  # --help and --version
         return int(stop.code or 0)
     except KeyboardInterrupt:
-        print("dptraj: interrupted", file=sys.stderr)
+        say("dptraj: interrupted", sys.stderr)
         return INTERRUPTED
     except Exception as error:
         if os.environ.get("DPTRAJ_TRACEBACK"):
@@ -62,16 +62,3 @@ def _explain(error: Exception) -> str:
     if isinstance(error, ValueError | ImportError | OSError):
         return str(error)
     return f"unexpected {type(error).__name__}: {error} (DPTRAJ_TRACEBACK=1 shows where)"
-
-
-def _keep_compiled_programs() -> None:
-    """Turn on JAX's persistent cache, in the user's cache folder unless one is already set."""
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "dptraj")
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):  # With no home to write in, compile every time.
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)

@@ -1,19 +1,22 @@
-"""The course of a command: read, make, check, write."""
+"""The course of a command: read, have the library make and verify a flight, write."""
 
 import os
 from argparse import Namespace
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-
-from dptraj._cli import flights
 from dptraj._cli.progress import Progress
 from dptraj._cli.summary import Outcome
-from dptraj._corridor.corridor import validate_corridor
+from dptraj._plan.routes import making
+from dptraj._plan.routes.flight import Flight, as_given
+from dptraj._space.corridor import Corridor, validate_corridor
 from dptraj.io import read_corridor, read_trajectory, write_trajectory
+from dptraj.io._corridor_json import parse_corridor
 from dptraj.io._disk import atomic, blaming, read_text
-from dptraj.io._flights import DEFAULT_RATE, choose_format
-from dptraj.io._json import is_json, parse_corridor
+from dptraj.io._formats import DEFAULT_RATE, FORMATS, choose_format
+from dptraj.io._json import is_json
 from dptraj.io._waypoints import parse_waypoints
 
 _PICTURES = ("png", "svg", "pdf", "jpg", "jpeg")
@@ -21,21 +24,16 @@ _PICTURES = ("png", "svg", "pdf", "jpg", "jpeg")
 
 def run(options: Namespace, progress: Progress) -> Outcome:
     _vet_outputs(options)
-    command = options.command
-    outcome = _make(options, progress) if command in ("solve", "plan") else _load(options)
-    if options.output and options.max_pieces and not outcome.code:
-        progress.stage = "fitting"
-        flights.fit(outcome, options.max_pieces)
-    if command != "plot":
-        progress.stage = "checking"
-        _judge(outcome, options)
-    drawable = np.isfinite(np.asarray(outcome.trajectory.coefficients)).all()
-    if options.plot and drawable:
+    make = _make if options.command in ("solve", "plan") else _load
+    flight = make(options, progress)
+    progress.stage = "checking"
+    outcome = Outcome.of(flight, options.command)
+    if options.plot and flight.finite:
         progress.stage = "drawing"
-        _draw(outcome, options)
+        _draw(flight, outcome, options)
     if options.output and not outcome.code:
         progress.stage = "writing"
-        _write(outcome, options)
+        _write(flight, outcome, options)
     return outcome
 
 
@@ -58,85 +56,96 @@ def _vet_outputs(options: Namespace) -> None:
         taken.append((path, "the output"))
     if options.output:
         options.format = choose_format(options.output, options.format)
-        if options.rate is not None and options.format != "csv":
-            raise ValueError(f"--rate is for --format csv, not {options.format}")
-        if options.format == "crazyflie" and options.max_pieces == 1:
-            raise ValueError("a Crazyflie file has at least two pieces; raise --max-pieces")
+        row = FORMATS[options.format]
+        if options.rate is not None and not row.sampled:
+            sampled = " or ".join(name for name in FORMATS if FORMATS[name].sampled)
+            raise ValueError(f"--rate is for --format {sampled}, not {options.format}")
+        if (options.max_pieces or row.least_pieces) < row.least_pieces:
+            raise ValueError(f"a {options.format} file has at least two pieces; raise --max-pieces")
     if options.plot:
         if Path(options.plot).suffix[1:].lower() not in _PICTURES:
             raise ValueError(f"{options.plot}: a picture's name ends in .png, .svg, .pdf or .jpg")
         import dptraj.plot  # noqa: F401  (It says what to install.)
 
 
-def _make(options: Namespace, progress: Progress) -> Outcome:
+def _given(options: Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
+def _make(options: Namespace, progress: Progress) -> Flight:
+    settings = _given(options, "minimize", "yaw", "max_pieces")
     planning = options.command == "plan"
-    stage = "planning (the first run compiles)" if planning else "solving"
+    if planning:
+        settings |= _given(options, "time_weight", "total_time", "max_steps")
+        settings["budget"] = FORMATS[options.format].most_pieces
     with blaming(options.input):
         text = read_text(options.input)
         if planning and is_json(text):
             corridor, start, goal = parse_corridor(text)
-            progress.stage = stage
-            return flights.through_corridor(corridor, start, goal, options)
-        route = parse_waypoints(text, options.columns, options.vehicle)
-        progress.stage = stage
-        return flights.through_waypoints(route, options)
+            if start is None or goal is None:
+                raise ValueError('a corridor needs a "start" and a "goal" to be planned through')
+            for name in ("loop", "columns", "vehicle", "max_deviation"):
+                if getattr(options, name):
+                    flag = f"--{name.replace('_', '-')}"
+                    raise ValueError(f"{flag} is for waypoints, and this file holds a corridor")
+            make = partial(making.plan_through, corridor, start, goal, **_given(options, "method"))
+        else:
+            route = parse_waypoints(text, options.columns, options.vehicle)
+            if options.method == "lbfgs":
+                raise ValueError("--method lbfgs is for corridors, and this file holds waypoints")
+            make = partial(making.solve_route, route, loop=options.loop)
+            if planning:
+                make = partial(making.plan_route, route, **_given(options, "loop", "max_deviation"))
+        progress.stage = "planning (the first run compiles)" if planning else "solving"
+        return make(options.limits, **settings)
 
 
-def _load(options: Namespace) -> Outcome:
-    outcome = Outcome(*read_trajectory(options.input))
-    if outcome.yaw is not None and not np.any(outcome.yaw.coefficients):
-        outcome.yaw = None
+def _load(options: Namespace, progress: Progress) -> Flight:
+    (trajectory, yaw), corridor = read_trajectory(options.input), None
     if options.corridor is not None:
-        outcome.corridor = read_corridor(options.corridor)[0]
+        corridor = read_corridor(options.corridor)[0]
         with blaming(options.corridor):
-            validate_corridor(outcome.corridor, outcome.trajectory.coefficients.shape[-1])
-    return outcome
+            validate_corridor(corridor, trajectory.coefficients.shape[-1])
+    progress.stage = "fitting"
+    flight = as_given(
+        trajectory, yaw, options.limits, corridor, keep_ends=options.command == "convert"
+    )
+    return flight.fitted(options.max_pieces)
 
 
-def _judge(outcome: Outcome, options: Namespace) -> None:
-    """Check the flight as it will be written."""
-    if options.command == "plan" and options.total_time is None and not outcome.code:
-        flights.slow_down(outcome, options)
-    report = flights.examine(outcome, options)
-    if options.command in ("solve", "plan"):
-        outcome.facts["energy"] = float(outcome.trajectory.energy())
-    if report.ok or outcome.code:
-        return
-    if options.command == "solve" and np.isfinite(report.values).all():
-        outcome.warnings.append(f"{report} solve does not enforce limits; plan does.")
-    else:
-        outcome.failure = str(report) + " Try a higher --max-pieces." * (
-            "deviation" in outcome.facts
+def _write(flight: Flight, outcome: Outcome, options: Namespace) -> None:
+    rate, row = options.rate or DEFAULT_RATE, FORMATS[options.format]
+    with suppress(BrokenPipeError):  # The reader has all that it wants.
+        write_trajectory(
+            options.output, flight.trajectory, flight.yaw, format=options.format, rate=rate
+        )
+    outcome.facts |= {"output": options.output, "format": options.format}
+    if outcome.facts["pieces"] < row.least_pieces:
+        outcome.facts["pieces"] = row.least_pieces
+        outcome.notes.append(f"cut the only piece in two, since a {options.format} file needs that")
+    if row.sampled:
+        outcome.notes.append(
+            f"{options.format} holds samples at {rate:g} Hz; see also --format crazyflie"
         )
 
 
-def _write(outcome: Outcome, options: Namespace) -> None:
-    rate = options.rate or DEFAULT_RATE
-    flight = outcome.trajectory, outcome.yaw
-    write_trajectory(options.output, *flight, format=options.format, rate=rate)
-    outcome.facts |= {"output": options.output, "format": options.format}
-    if options.format == "crazyflie" and len(outcome.trajectory.durations) == 1:
-        outcome.facts["pieces"] = 2
-        outcome.notes.append("cut the only piece in two, since Crazyswarm cannot load one")
-    if options.format == "csv":
-        outcome.notes.append(f"csv holds samples at {rate:g} Hz; see also --format crazyflie")
-
-
-def _draw(outcome: Outcome, options: Namespace) -> None:
+def _draw(flight: Flight, outcome: Outcome, options: Namespace) -> None:
     from matplotlib.figure import Figure
 
     from dptraj.plot import overview
 
+    region, routed = flight.request.region, options.command in ("solve", "plan")
+    corridor = region if isinstance(region, Corridor) else None
     figure = overview(
-        outcome.trajectory,
+        flight.trajectory,
         options.limits,
-        outcome.corridor,
-        yaw=outcome.yaw,
-        waypoints=outcome.waypoints,
+        corridor,
+        yaw=flight.yaw,
+        waypoints=flight.request.points if routed and corridor is None else None,
         figure=Figure(),
     )
     if outcome.code:
         figure.suptitle("Not ok: do not fly", color="tab:red")
-    with atomic(options.plot) as file:
+    with suppress(BrokenPipeError), atomic(options.plot) as file:
         figure.savefig(file, format=Path(options.plot).suffix[1:].lower(), dpi=110)
     outcome.facts["plot"] = options.plot

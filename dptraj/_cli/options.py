@@ -8,10 +8,9 @@ from dataclasses import fields
 from typing import Any, NoReturn
 
 import dptraj
-from dptraj._check.report import UNITS
-from dptraj._limits import Limits
+from dptraj._limits import ROWS, Limits
 from dptraj._validate import ORDER_NAMES
-from dptraj.io._flights import DEFAULT_RATE, FORMATS
+from dptraj.io._formats import DEFAULT_RATE, FORMATS
 
 _COMMANDS = {
     "solve": (
@@ -46,15 +45,8 @@ _INPUTS = {
     "solve": ("WAYPOINTS", "a table of x, y and optionally z, t, yaw and id"),
     "plan": ("WAYPOINTS|CORRIDOR", "a table of waypoints, or a corridor in JSON"),
 }
-_LIMIT_HINTS = {
-    "min_thrust": ", per mass; a hover takes 9.81",
-    "max_thrust": ", per mass",
-    "tilt": ", or as in 30deg",
-    "yaw_rate": ", or as in 90deg",
-    "gravity": "m/s^2 (default: 9.81)",
-}
-# Above these, a number with no unit was probably meant as degrees.
-_ANGLE_CEILINGS = {"tilt": math.pi, "yaw_rate": 4 * math.pi}
+# By unit: above this, a number with no unit was probably meant as degrees.
+_ANGLE_CEILINGS = {"rad": math.pi, "rad/s": 4 * math.pi}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -83,7 +75,7 @@ def parse_options(arguments: list[str]) -> argparse.Namespace:
         )
         command.add_argument("input", metavar=metavar, help=what)
         _add_options(command, name)
-    absent = dict.fromkeys(("corridor", "output", "plot", "format", "rate", "total_time"))
+    absent = dict.fromkeys(("corridor", "output", "plot", "format", "rate", "max_pieces", "method"))
     options = argparse.Namespace(**absent | vars(parser.parse_args(arguments)))
     given = {field.name: getattr(options, field.name) for field in fields(Limits)}
     options.limits = Limits(**{name: value for name, value in given.items() if value is not None})
@@ -101,10 +93,16 @@ def _add_options(command: argparse.ArgumentParser, name: str) -> None:
     else:
         add("--corridor", metavar="FILE", help="a corridor, in JSON, to stay within")
     limits = command.add_argument_group("limits")
-    for limit in (field.name for field in fields(Limits)):
-        unit = UNITS.get(limit, "") + _LIMIT_HINTS.get(limit, "")
-        parse = _angle(_ANGLE_CEILINGS[limit], _positive) if limit in _ANGLE_CEILINGS else _positive
-        limits.add_argument(f"--{limit.replace('_', '-')}", type=parse, metavar="X", help=unit)
+    for limit, row in ROWS.items():
+        parse, hints = _positive, [row.unit, row.hint]
+        if row.unit.startswith("rad"):
+            parse = _angle(_ANGLE_CEILINGS.get(row.unit, math.inf), _positive)
+            hints.append("or as in 30deg")
+        text = ", ".join(filter(None, hints))
+        limits.add_argument(f"--{limit.replace('_', '-')}", type=parse, metavar="X", help=text)
+    limits.add_argument(
+        "--gravity", type=_positive, metavar="X", help=f"m/s^2 (default: {Limits.gravity})"
+    )
     add("--json", action="store_true", help="print the summary as JSON")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
     add("--no-cache", action="store_true", help="do not keep compiled programs on disk")
@@ -112,11 +110,11 @@ def _add_options(command: argparse.ArgumentParser, name: str) -> None:
 
 def _add_output(add: Callable[..., Any]) -> None:
     add("-o", "--output", metavar="OUT", required=True, help="the file to write")
-    add(
-        "--format",
-        choices=FORMATS,
-        help="csv holds samples, crazyflie polynomials (default: csv for a .csv name, else json)",
+    holds = ", ".join(f"{name} holds {row.holds}" for name, row in FORMATS.items())
+    defaults = "".join(
+        f"{name} for a {row.suffix} name, " for name, row in FORMATS.items() if row.suffix
     )
+    add("--format", choices=tuple(FORMATS), help=f"{holds} (default: {defaults}else json)")
     add("--rate", type=_positive, metavar="HZ", help=f"of csv (default: {DEFAULT_RATE:g})")
     add("--max-pieces", type=_count, metavar="N", help="fit in N pieces; a Crazyflie holds 31")
     add("--plot", metavar="FILE", help="also draw the flight, as PNG, SVG or PDF")

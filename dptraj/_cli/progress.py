@@ -4,6 +4,8 @@ import sys
 import threading
 import time
 
+from dptraj._cli.streams import say
+
 # Seconds between updates: a terminal has one line rewritten, and a log gets a line each time.
 _TERMINAL_INTERVAL, _LOG_INTERVAL = 1.0, 5.0
 
@@ -29,5 +31,5 @@ class Progress:
         clear = "\r\x1b[K" * terminal
         while not self._done.wait(_TERMINAL_INTERVAL if terminal else _LOG_INTERVAL):
             line = f"{clear}{self.stage}... {time.monotonic() - began:.0f} s"
-            print(line, end="" if terminal else "\n", file=sys.stderr, flush=True)
-        print(clear, end="", file=sys.stderr, flush=True)
+            say(line, sys.stderr, end="" if terminal else "\n")
+        say(clear, sys.stderr, end="")

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from dptraj._check import Peak, Report
-from dptraj._corridor import Corridor
-from dptraj._trajectory import Trajectory
+from dptraj._cli.streams import say
+from dptraj._plan.result import Status, Verdict
+from dptraj._plan.routes.flight import Flight
+from dptraj.io._disk import descriptor
 
 VERSION = 1
 # The facts that the text shows, with their labels and units.
@@ -25,66 +27,94 @@ _FACTS = {
 
 @dataclass
 class Outcome:
-    """A flight on its way through a command. ``failure`` says why it must not be flown."""
+    """A flight in words. ``failure`` says why it must not be flown, and comes from the verdict."""
 
-    trajectory: Trajectory
-    yaw: Trajectory | None = None
-    corridor: Corridor | None = None
-    waypoints: np.ndarray | None = None
-    report: Report | None = None
+    verdict: Verdict | None
+    facts: dict[str, Any]
+    notes: list[str]
     failure: str | None = None
-    facts: dict[str, Any] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     @property
     def code(self) -> int:
         return int(self.failure is not None)
 
+    @classmethod
+    def of(cls, flight: Flight, command: str) -> "Outcome":
+        durations = np.asarray(flight.trajectory.durations)
+        facts: dict[str, Any] = {"duration": float(durations.sum()), "pieces": len(durations)}
+        status = max((Status(int(plan.code)) for plan in flight.plans), default=Status.OK)
+        if flight.plans:
+            facts["status"] = status.name.lower()
+            facts["iterations"] = sum(int(plan.iterations) for plan in flight.plans)
+        costs = {"deviation": flight.deviation, "yaw_deviation": flight.yaw_deviation}
+        facts |= {name: value for name, value in costs.items() if value is not None}
+        if command in ("solve", "plan"):
+            facts["energy"] = float(flight.trajectory.energy())
+        outcome = cls(None if command == "plot" else flight.verdict, facts, list(flight.notes))
+        if outcome.verdict is None:
+            return outcome
+        report, misses = outcome.verdict
+        advice = [status.message] * (status != Status.OK)
+        if outcome.verdict.ok:
+            outcome.notes += [f"the flight is safe, but may not be the best. {x}" for x in advice]
+        elif command == "solve" and misses and np.isfinite(report.values).all():
+            outcome.warnings.append(f"{report} solve does not enforce limits; plan does.")
+        else:
+            advice += ["Try a higher --max-pieces."] * ("deviation" in facts)
+            outcome.failure = " ".join([*outcome.verdict.faults, *advice])
+        return outcome
+
 
 def show(outcome: Outcome, options: Namespace) -> None:
-    durations = np.asarray(outcome.trajectory.durations)
-    facts = {"duration": float(durations.sum()), "pieces": len(durations)} | outcome.facts
-    peaks = {} if outcome.report is None else outcome.report.peaks
+    facts = outcome.facts
+    peaks, misses = (_peaks(part) for part in outcome.verdict or (None, None))
+    lines = []
     if options.json:
         document = {
             "version": VERSION,
-            "ok": not outcome.code and all(peak.ok for peak in peaks.values()),
+            "ok": outcome.verdict is None or bool(outcome.verdict.ok),
             **{key: _plain(value) for key, value in facts.items()},
-            "peaks": {name: _peak_entry(peak) for name, peak in peaks.items()},
+            "peaks": {peak.name: _peak_entry(peak) for peak in peaks},
+            **({"misses": {peak.name: _peak_entry(peak) for peak in misses}} if misses else {}),
             "failure": outcome.failure,
             "notes": outcome.notes,
             "warnings": outcome.warnings,
         }
-        print(json.dumps(document, indent=2, allow_nan=False))
+        lines.append(json.dumps(document, indent=2, allow_nan=False))
     elif not options.quiet:
         for key, (label, unit) in _FACTS.items():
             if key in facts:
                 number = f"{facts[key]:{'d' if key == 'pieces' else '.6g'}}"
-                print(f"{label:<19}{number} {unit}".rstrip())
-        for peak in peaks.values():
-            if _worth_a_line(peak, options.command):
-                print(_peak_line(peak))
-        for note in outcome.notes:
-            print(f"note: {note}")
+                lines.append(f"{label:<19}{number} {unit}".rstrip())
+        lines += [_peak_line(peak) for peak in peaks if _worth_a_line(peak, options.command)]
+        lines += [_peak_line(peak, " missed") for peak in misses if not peak.ok]
+        lines += [f"note: {note}" for note in outcome.notes]
         if "output" in facts:
-            print(f"wrote {facts['output']} ({facts['format']})")
+            lines.append(f"wrote {facts['output']} ({facts['format']})")
         if "plot" in facts:
-            print(f"drew {facts['plot']}")
+            lines.append(f"drew {facts['plot']}")
         if options.command == "check" and not outcome.code:
-            print("ok")
-    sys.stdout.flush()
+            lines.append("ok")
+    # If the flight itself went to standard output, the summary must not spoil it.
+    taken = "output" in facts and descriptor(facts["output"]) == 1
+    for line in lines:
+        say(line, sys.stderr if taken else sys.stdout)
     for warning in outcome.warnings:
-        print(f"dptraj: warning: {warning}", file=sys.stderr)
+        say(f"dptraj: warning: {warning}", sys.stderr)
     if outcome.failure is not None:
-        print(f"dptraj: {options.input}: not ok. {outcome.failure}", file=sys.stderr)
+        say(f"dptraj: {options.input}: not ok. {outcome.failure}", sys.stderr)
 
 
 def show_error(message: str, as_json: bool) -> None:
     message = " ".join(message.splitlines())
-    print(f"dptraj: error: {message}", file=sys.stderr)
+    say(f"dptraj: error: {message}", sys.stderr)
     if as_json:
-        print(json.dumps({"version": VERSION, "ok": False, "error": message}))
+        say(json.dumps({"version": VERSION, "ok": False, "error": message}), sys.stdout)
+
+
+def _peaks(report: Report | None) -> list[Peak]:
+    return [] if report is None else list(report.peaks.values())
 
 
 def _plain(value: Any) -> Any:
@@ -104,9 +134,9 @@ def _worth_a_line(peak: Peak, command: str) -> bool:
     return peak.value > 1e-6 or (command == "check" and peak.name == "position_jump")
 
 
-def _peak_line(peak: Peak) -> str:
+def _peak_line(peak: Peak, suffix: str = "") -> str:
     label = "outside corridor" if peak.name == "corridor" else peak.name.replace("_", " ")
-    line = f"{label:<19}{f'{peak.value:.4g} {peak.unit}':<17}"
+    line = f"{label + suffix:<18} {f'{peak.value:.4g} {peak.unit}':<17}"
     if np.isfinite(peak.limit):
         line += f"limit {peak.limit:<8.4g}"
     if not peak.ok:

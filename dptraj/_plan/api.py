@@ -1,5 +1,6 @@
 """`plan_corridor` and `plan_waypoints`."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -7,47 +8,51 @@ from typing import Any
 import jax
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Real
 
 from dptraj import _validate as validate
-from dptraj._corridor import Corridor, validate_route
+from dptraj._backend.float64 import in_float64
+from dptraj._backend.tracing import concrete, is_traced, namespace
 from dptraj._limits import Limits
 from dptraj._padding import bucket, repeat_last
-from dptraj._plan import arguments, programs
-from dptraj._plan.precision import in_float64
-from dptraj._plan.programs import Options
+from dptraj._plan import arguments, newton
+from dptraj._plan.lbfgs import rounds
 from dptraj._plan.result import Plan, Status
-from dptraj._plan.route import lay_out
+from dptraj._space import Corridor
+from dptraj._space.corridor import joined, require_connected, validate_ends
+from dptraj._types import Scalar
 
-_METHODS = ("newton", "lbfgs")
+_MAX_STEPS = {"newton": 500, "lbfgs": 20_000}
 # Enough pieces to speed up, cruise and slow down.
-_FULL_LEG = 3
+FULL_LEG = 3
 
 
 def plan_corridor(
     corridor: Corridor,
-    start: ArrayLike,
-    goal: ArrayLike,
+    start: Real[ArrayLike, " D"],
+    goal: Real[ArrayLike, " D"],
     limits: Limits,
     *,
     minimize: str | int = "jerk",
-    time_weight: ArrayLike = 32.0,
+    time_weight: Scalar = 32.0,
     method: str = "newton",
-    start_derivatives: ArrayLike | None = None,
-    end_derivatives: ArrayLike | None = None,
-    waypoints: ArrayLike | None = None,
-    total_time: ArrayLike | None = None,
+    start_derivatives: Real[ArrayLike, "_ D"] | None = None,
+    end_derivatives: Real[ArrayLike, "_ D"] | None = None,
+    waypoints: Real[ArrayLike, "N D"] | None = None,
+    total_time: Scalar | None = None,
     pieces_per_polytope: int | None = None,
     max_steps: int | None = None,
 ) -> Plan:
     """Minimise energy + time_weight * duration inside a corridor, within limits at every instant.
 
     It works under `jax.jit` and `jax.vmap`, and the Newton method under `jax.grad`. It computes in
-    float64 whatever JAX's setting, and returns the type of its arguments.
+    float64 whatever JAX's setting, and returns the type of its arguments. Like `solve`, it refuses
+    points that this type cannot resolve.
 
     Args:
         corridor: the polytopes, flown in order.
         start, goal: (D,), in the first and in the last polytope.
-        limits: all are kept but ``yaw_rate``, since a plan has no yaw.
+        limits: those on yaw hold of themselves, since a plan has no yaw.
         minimize: "acceleration", "jerk" or "snap".
         time_weight: the energy that one second is worth.
         method: "newton", or the paper's "lbfgs".
@@ -67,29 +72,44 @@ def plan_corridor(
     >>> bool(plan.ok), round(float(plan.report.max_speed), 2)
     (True, 2.0)
     """
-    if not isinstance(method, str) or method not in _METHODS:
-        raise ValueError(f"method must be one of {_METHODS}; got {method!r}")
-    newton, ends = method == "newton", (start_derivatives, end_derivatives)
-    order = arguments.newton_order(minimize, limits) if newton else validate.parse_order(minimize)
-    # The planner finds gaps as it goes, so a route that looks sound need not be searched twice.
-    valid = arguments.ends_are_inside(corridor, start, goal) or validate_route(
-        corridor, start, goal
-    )
-    task, moving = arguments.parse_task(
-        order, corridor.dimensions, limits, time_weight, ends, total_time, max_steps
-    )
-    dtype = validate.float_dtype(start, goal, waypoints, *ends)
-    options, count = Options(order, dtype, moving), len(corridor)
+    if not isinstance(method, str) or method not in _MAX_STEPS:
+        raise ValueError(f"method must be one of {tuple(_MAX_STEPS)}; got {method!r}")
+    ends = (start_derivatives, end_derivatives)
+    valid, count = validate_ends(corridor, start, goal), len(corridor)
     stops, homes = [arguments.floats("start", start)[None]], [0]
     if waypoints is not None:
         stops.append(arguments.floats("waypoints", waypoints))
         found, inside = arguments.find_homes(corridor, stops[-1])
         homes, valid = homes + found, valid & inside
-    stops.append(arguments.floats("goal", goal)[None])
-    points = arguments.module(stops).concatenate(stops)
-    task = task._replace(valid=task.valid & valid)
+    points = joined([*stops, arguments.floats("goal", goal)[None]])
+    dtype = validate.float_dtype(start, goal, waypoints, *ends)
+    valid &= arguments.resolvable("[start, *waypoints, goal]", points, dtype)
+    max_steps = _MAX_STEPS[method] if max_steps is None else max_steps
+    options, request, search = arguments.parse(
+        method == "newton",
+        minimize,
+        limits,
+        points,
+        dtype,
+        ends,
+        total_time,
+        time_weight,
+        max_steps,
+    )
+    search = search._replace(valid=search.valid & valid)
 
-    if not newton:
+    def run(program: Callable[..., Plan], size: int, *more: Any) -> Plan:
+        padded = jax.tree.map(
+            lambda x: repeat_last(arguments.floats("corridor", x), size), corridor
+        )
+        plan = _in_float64(program, request._replace(region=padded), search, *more)
+        # The planner finds gaps as it goes, so the corridor is searched only to name one, or if
+        # the planner cannot tell.
+        if is_traced(plan.code) or plan.status is Status.INVALID_INPUT:
+            require_connected(corridor)
+        return plan
+
+    if method == "lbfgs":
         extras = {
             "waypoints": waypoints,
             "total_time": total_time,
@@ -98,47 +118,37 @@ def plan_corridor(
         for name, value in extras.items():
             if value is not None:
                 raise ValueError(f'{name} needs method="newton"')
-        task = task._replace(max_steps=None) if max_steps is None else task
-        padded, options = _pad(corridor, bucket(count)), options._replace(moving=False)
-        plan = in_float64(partial(programs.by_lbfgs, options), task, padded, count, points)
-        splits = validate.concrete(plan.splits)
-        return _explain(
-            plan if splits is None else _trim(plan, count + int(splits)), corridor, start, goal
+        plan = run(
+            partial(rounds.through_corridor, options._replace(moving=False)), bucket(count), count
         )
+        splits = concrete(plan.splits)
+        return plan if splits is None else _trim(plan, count + int(splits))
 
     legs = count + len(points) - 2
     if pieces_per_polytope is None:
-        shares = np.full(legs, _FULL_LEG if legs <= 2 else 2 if legs <= 4 else 1)
+        shares = np.full(legs, FULL_LEG if legs <= 2 else 2 if legs <= 4 else 1)
         shares[[end for end, state in zip((0, -1), ends, strict=True) if state is not None]] = (
-            _FULL_LEG
+            FULL_LEG
         )
     else:
-        shares = np.full(
-            legs, arguments.whole_number("pieces_per_polytope", pieces_per_polytope, 1)
-        )
-    layout = lay_out(shares)
-    plan = in_float64(
-        partial(programs.through_corridor, options),
-        task,
-        layout,
-        _pad(corridor, len(layout.leg)),
-        points,
-        arguments.module(homes).asarray([*homes, count - 1]),
-    )
-    return _explain(_trim(plan, layout.count), corridor, start, goal)
+        shares = np.full(legs, validate.whole_number("pieces_per_polytope", pieces_per_polytope, 1))
+    layout = newton.lay_out(shares)
+    polytopes = namespace(homes).asarray([*homes, count - 1], np.int32)
+    plan = run(partial(newton.through_corridor, options), len(layout.leg), layout, polytopes)
+    return _trim(plan, layout.count)
 
 
 def plan_waypoints(
-    waypoints: ArrayLike,
+    waypoints: Real[ArrayLike, "N D"],
     limits: Limits,
     *,
     minimize: str | int = "snap",
-    time_weight: ArrayLike = 32.0,
-    start_derivatives: ArrayLike | None = None,
-    end_derivatives: ArrayLike | None = None,
+    time_weight: Scalar = 32.0,
+    start_derivatives: Real[ArrayLike, "_ D"] | None = None,
+    end_derivatives: Real[ArrayLike, "_ D"] | None = None,
     periodic: bool = False,
-    total_time: ArrayLike | None = None,
-    max_deviation: ArrayLike | None = None,
+    total_time: Scalar | None = None,
+    max_deviation: Scalar | None = None,
     pieces_per_leg: int | None = None,
     max_steps: int | None = None,
 ) -> Plan:
@@ -158,53 +168,42 @@ def plan_waypoints(
     >>> bool(plan.ok), bool(plan.trajectory.duration < 24)
     (True, True)
     """
-    order, ends = arguments.newton_order(minimize, limits), (start_derivatives, end_derivatives)
-    periodic = validate.parse_flag("periodic", periodic)
+    ends, periodic = (start_derivatives, end_derivatives), validate.parse_flag("periodic", periodic)
     if periodic and any(state is not None for state in ends):
         raise ValueError("a periodic trajectory has no start_derivatives or end_derivatives")
     points = arguments.floats("waypoints", validate.as_waypoints(waypoints))
-    count, dimensions = points.shape
-    task, moving = arguments.parse_task(
-        order, dimensions, limits, time_weight, ends, total_time, max_steps
+    (count, dimensions), dtype = points.shape, validate.float_dtype(waypoints, *ends)
+    max_steps = _MAX_STEPS["newton"] if max_steps is None else max_steps
+    options, request, search = arguments.parse(
+        True, minimize, limits, points, dtype, ends, total_time, time_weight, max_steps
     )
     radius, valid = arguments.positive_scalar("max_deviation", max_deviation)
     if radius is not None and dimensions not in (2, 3):
         raise ValueError(f"max_deviation needs 2-D or 3-D waypoints; got {dimensions} dimensions")
-    valid &= task.valid & validate.require_finite("waypoints", points)
-    shares = _FULL_LEG if pieces_per_leg is None else pieces_per_leg
+    valid &= search.valid & arguments.resolvable("waypoints", points, dtype)
+    shares = FULL_LEG if pieces_per_leg is None else pieces_per_leg
     legs = count - 1 + periodic
-    layout = lay_out(np.full(legs, arguments.whole_number("pieces_per_leg", shares, 1)))
-    options = Options(order, validate.float_dtype(waypoints, *ends), moving, periodic)
-    plan = in_float64(
-        partial(programs.through_waypoints, options),
-        task._replace(valid=valid),
+    layout = newton.lay_out(np.full(legs, validate.whole_number("pieces_per_leg", shares, 1)))
+    plan = _in_float64(
+        partial(newton.through_waypoints, options._replace(periodic=periodic)),
+        request._replace(points=points[np.minimum(np.arange(len(layout.leg) + 1), legs) % count]),
+        search._replace(valid=valid),
         layout,
-        points[np.minimum(np.arange(len(layout.leg) + 1), legs) % count],
         radius,
     )
     return _trim(plan, layout.count)
 
 
-def _explain(plan: Plan, corridor: Corridor, start: ArrayLike, goal: ArrayLike) -> Plan:
-    """Raise the error that names a gap, if the planner met one and the corridor can be read."""
-    if plan.status is Status.INVALID_INPUT:
-        validate_route(corridor, start, goal)
-    return plan
-
-
-def _pad(corridor: Corridor, size: int) -> Corridor:
-    return jax.tree.map(lambda x: repeat_last(arguments.floats("corridor", x), size), corridor)
+def _in_float64(program: Callable[..., Plan], *inputs: Any) -> Plan:
+    """The gradient is that of the optimum, so a plan has one only if it converged."""
+    return in_float64(program, lambda plan: plan.code == Status.OK.value, *inputs)
 
 
 def _trim(plan: Plan, count: int) -> Plan:
     """Drop the padding. Slicing in NumPy compiles nothing for a new length."""
 
     def trim(array: Any) -> Any:
-        return (
-            array[:count]
-            if validate.is_traced(array)
-            else jax.device_put(np.asarray(array)[:count])
-        )
+        return array[:count] if is_traced(array) else jax.device_put(np.asarray(array)[:count])
 
     if count == len(plan.trajectory.durations):
         return plan

@@ -1,49 +1,39 @@
-"""The checks on the planners' arguments. Concrete values raise; traced ones clear `Task.valid`."""
+"""Checks on the planners' arguments. Concrete values raise; traced ones clear `Search.valid`."""
 
-from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from dptraj import _validate as validate
-from dptraj._corridor.corridor import Corridor, beyond, validate_corridor
-from dptraj._limits import Limits, validate_limits
-from dptraj._plan.route import Task
-from dptraj._solve.arguments import end_state as end_state
+from dptraj._backend.codegen import first_true
+from dptraj._backend.tracing import concrete, is_traced, namespace
+from dptraj._curve.solve.accuracy import guard_points
+from dptraj._curve.solve.arguments import end_state
+from dptraj._limits import Limits, given, validate_limits
+from dptraj._plan.request import Options, Request, Search
+from dptraj._space.corridor import Corridor, beyond, joined
+from dptraj._types import Flag
 
 _NEWTON_ORDERS = (2, 3, 4)
-_NEWTON_STEPS = 500
 
 
 def floats(name: str, value: Any) -> Any:
     """An array of floats, in NumPy unless it is traced."""
     array = validate.as_array(name, value)
-    if not validate.is_traced(array):
+    if not is_traced(array):
         return np.asarray(array, float)
     return array if array.dtype.kind == "f" else array.astype(float)
 
 
-def module(*values: Any) -> Any:
-    """NumPy, which keeps float64 and compiles nothing, unless a value is traced."""
-    return jnp if validate.is_traced(values) else np
-
-
-def positive_scalar(name: str, value: Any) -> tuple[Any, validate.Flag]:
+def positive_scalar(name: str, value: Any) -> tuple[Any, Flag]:
     """The value, and whether it is valid. None passes."""
     if value is None:
         return None, True
-    array = floats(name, value)
-    if array.ndim:
-        raise ValueError(f"{name} must be a scalar; got shape {array.shape}")
+    array = floats(name, validate.as_scalar(name, value))
     return array, validate.require_positive(name, array)
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    if not validate.is_integer(value) or value < least:
-        raise ValueError(f"{name} must be an int, {least} or more; got {value!r}")
-    return int(value)
 
 
 def newton_order(minimize: str | int, limits: Limits) -> int:
@@ -52,61 +42,65 @@ def newton_order(minimize: str | int, limits: Limits) -> int:
         raise ValueError(
             f"the Newton planner minimises acceleration, jerk or snap; got minimize={minimize!r}"
         )
-    if order == 2 and getattr(limits, "jerk", None) is not None:
-        raise ValueError('limits.jerk needs minimize="jerk" or "snap", or the acceleration jumps')
+    for name, row in given(limits).items():
+        if row.derivative > order:
+            enough = (
+                f'"{word}"' for word, k in validate.ORDER_NAMES.items() if k >= row.derivative
+            )
+            raise ValueError(
+                f"limits.{name} needs minimize={' or '.join(enough)}, or the "
+                f"{validate.DERIVATIVE_NAMES[order]} jumps"
+            )
     return order
 
 
-def parse_task(
-    order: int,
-    dimensions: int,
+def parse(
+    newton: bool,
+    minimize: str | int,
     limits: Limits,
-    time_weight: Any,
+    points: Any,
+    dtype: np.dtype,
     ends: tuple[Any, Any],
     total_time: Any,
+    time_weight: Any,
     max_steps: Any,
-) -> tuple[Task, bool]:
-    """The task, and whether its start or end may be moving."""
+) -> tuple[Options, Request, Search]:
+    """What both planners take. ``points`` (N, D) are all that must be passed."""
     valid = validate_limits(limits)
-    given = (f.name for f in fields(limits) if getattr(limits, f.name) is not None)
-    limits = replace(limits, **{name: floats(name, getattr(limits, name)) for name in given})
+    order = newton_order(minimize, limits) if newton else validate.parse_order(minimize)
+    limits = jax.tree.map(partial(floats, "limits"), limits)
     if time_weight is None:
         raise ValueError("time_weight must be a positive number; got None")
     time_weight, good_weight = positive_scalar("time_weight", time_weight)
     total_time, good_time = positive_scalar("total_time", total_time)
-    states, moving = [], False
+    states, moving, width = [], False, points.shape[1]
     for name, value in zip(("start_derivatives", "end_derivatives"), ends, strict=True):
-        state = np.zeros((0, dimensions)) if value is None else floats(name, value)
-        state = end_state(name, state, order, dimensions, state.dtype)
+        state = np.zeros((0, width)) if value is None else floats(name, value)
+        state = end_state(name, state, order, width, state.dtype)
         valid &= validate.require_finite(name, state)
-        moving |= validate.is_traced(state) or bool(state.any())
-        rest = np.zeros((order - 1 - len(state), dimensions), state.dtype)
-        states.append(module(state).concatenate([state, rest]))
-    if max_steps is None:
-        max_steps = _NEWTON_STEPS
-    elif not validate.is_traced(max_steps):
+        moving |= is_traced(state) or bool(state.any())
+        states.append(joined([state, np.zeros((order - 1 - len(state), width), state.dtype)]))
+    if not is_traced(max_steps):
         known = max_steps.item() if getattr(max_steps, "shape", None) == () else max_steps
-        max_steps = min(whole_number("max_steps", known, 0), np.iinfo(np.int32).max)
-    valid &= good_weight & good_time
-    return Task(limits, time_weight, states[0], states[1], total_time, max_steps, valid), moving
+        max_steps = min(validate.whole_number("max_steps", known, 0), np.iinfo(np.int32).max)
+    request = Request(
+        limits,
+        points=points,
+        start_derivatives=states[0],
+        end_derivatives=states[1],
+        total_time=total_time,
+    )
+    search = Search(time_weight, max_steps, valid & good_weight & good_time)
+    return Options(order, dtype, moving), request, search
 
 
-def ends_are_inside(corridor: Corridor, start: Any, goal: Any) -> bool:
-    """Whether it is plain, without tracing, that the start and the goal lie in the corridor."""
-    validate_corridor(corridor)
-    if validate.is_traced(corridor, start, goal):
-        return False
-    ends = [floats("start", start), floats("goal", goal)]
-    if any(end.shape != (corridor.dimensions,) or not np.isfinite(end).all() for end in ends):
-        return False
-    normals, offsets = (np.asarray(x) for x in (corridor.normals, corridor.offsets))
-    if not (np.isfinite(normals).all() and np.isfinite(offsets).all()):
-        return False
-    outside = beyond(normals[[0, -1]], offsets[[0, -1]], np.stack(ends))
-    return bool(outside.max() <= corridor.tolerance)
+def resolvable(name: str, points: Any, dtype: np.dtype) -> Flag:
+    """Whether points are finite, and a result of this type can pass through them."""
+    known = concrete(points)
+    return guard_points(name, lax.stop_gradient(points) if known is None else known, dtype)
 
 
-def find_homes(corridor: Corridor, waypoints: Any) -> tuple[list, validate.Flag]:
+def find_homes(corridor: Corridor, waypoints: Any) -> tuple[list, Flag]:
     """For each waypoint, the first polytope that holds it, from that of the one before."""
     if waypoints.ndim != 2 or waypoints.shape[1] != corridor.dimensions:
         raise ValueError(
@@ -114,15 +108,17 @@ def find_homes(corridor: Corridor, waypoints: Any) -> tuple[list, validate.Flag]
         )
     valid = validate.require_finite("waypoints", waypoints)
     normals, offsets, points = jax.tree.map(
-        lambda x: x if (known := validate.concrete(x)) is None else known,
+        lambda x: x if (known := concrete(x)) is None else known,
         (corridor.normals, corridor.offsets, waypoints),
     )
     distances = beyond(normals[None], offsets[None], points[:, None]).max(axis=-1)
     homes: list = [0]
     for index, distance in enumerate(distances):
-        distance = module(distance).where(np.arange(len(corridor)) >= homes[-1], distance, np.inf)
+        distance = namespace(distance).where(
+            np.arange(len(corridor), dtype=np.int32) >= homes[-1], distance, np.inf
+        )
         inside = distance <= corridor.tolerance
-        if validate.is_traced(inside):
+        if is_traced(inside):
             valid &= inside.any()
         elif not inside.any():
             raise ValueError(
@@ -130,5 +126,5 @@ def find_homes(corridor: Corridor, waypoints: Any) -> tuple[list, validate.Flag]
                 f"{distance.argmin()}, the nearest from polytope {homes[-1]} on; "
                 "waypoints must lie in the corridor, in its order"
             )
-        homes.append(inside.argmax())
+        homes.append(first_true(inside))
     return homes[1:], valid

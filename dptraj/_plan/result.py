@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
-import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from dptraj import _validate as validate
-from dptraj._trajectory import Trajectory
-
-if TYPE_CHECKING:
-    from dptraj._check import Report
+from dptraj._backend.pytrees import record
+from dptraj._backend.tracing import concrete, namespace
+from dptraj._check import Report
+from dptraj._curve.trajectory import Trajectory
+from dptraj._types import Array
 
 
 class Status(IntEnum):
@@ -46,7 +47,24 @@ _MESSAGES = {
 }
 
 
-@jax.tree_util.register_dataclass
+class Verdict(NamedTuple):
+    """What verification found. See `Plan` for the two parts."""
+
+    report: Report
+    misses: Report | None
+
+    @property
+    def ok(self) -> Bool[Array, " *batch"]:
+        return self.report.ok if self.misses is None else self.report.ok & self.misses.ok
+
+    @property
+    def faults(self) -> list[str]:
+        """A sentence for each part that is not ok. NaN spoils both, and is named once."""
+        broken = [str(part) for part in self if part is not None and not part.ok]
+        return broken if np.isfinite(self.report.values).all() else broken[:1]
+
+
+@record
 @dataclass(frozen=True, eq=False)
 class Plan:
     """A planned trajectory, with its verdict. Under `jax.vmap` every field has batch axes.
@@ -58,27 +76,33 @@ class Plan:
         iterations: the steps taken.
         splits: the pieces that the L-BFGS method split; zero for the Newton method.
         report: what `check` found on ``trajectory``.
+        misses: by how much ``trajectory`` misses the start, the end, the waypoints and any total
+            time that were asked for.
     """
 
     trajectory: Trajectory
-    cost: jax.Array
-    code: jax.Array
-    iterations: jax.Array
-    splits: jax.Array
-    report: "Report"
+    cost: Float[Array, " *batch"]
+    code: Int[Array, " *batch"]
+    iterations: Int[Array, " *batch"]
+    splits: Int[Array, " *batch"]
+    report: Report
+    misses: Report | None = None
 
     @property
-    def ok(self) -> jax.Array:
+    def ok(self) -> Bool[Array, " *batch"]:
         """Whether the trajectory passed the check and meets all that was asked of it.
 
         A plan that stopped early can be ok: it is safe, but a cheaper one may exist.
         """
-        return self.report.ok & (self.code < Status.INFEASIBLE.value)
+        return namespace(self.code).asarray(Verdict(self.report, self.misses).ok)
+
+    def __bool__(self) -> bool:
+        return bool(self.ok)
 
     @property
-    def status(self) -> Status | jax.Array:
+    def status(self) -> Status | Int[Array, " *batch"]:
         """A `Status`; for a traced or batched plan, integers that compare equal to one."""
-        code = validate.concrete(self.code)
+        code = concrete(self.code)
         return self.code if code is None or code.ndim else Status(int(code))
 
     @property
@@ -87,6 +111,6 @@ class Plan:
         status = self.status
         if not isinstance(status, Status):
             raise ValueError("message needs one concrete plan; use Status(code).message on a batch")
-        if status == Status.INVALID_INPUT or self.report.ok:
+        if status == Status.INVALID_INPUT:
             return status.message
-        return f"{self.report} {status.message}"
+        return " ".join([*Verdict(self.report, self.misses).faults, status.message])

@@ -16,8 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dptraj._backend.codegen import computed_once
+from dptraj._backend.loops import Index
 from dptraj._sweep.entries import Entry, apply, minus, times
-from dptraj._sweep.kernel import computed_once
 
 
 class Link(NamedTuple):
@@ -57,41 +58,45 @@ class Knot(NamedTuple):
         return self._replace(values=list(map(minus, values, origin)))
 
 
+class Outline(NamedTuple):
+    """The shape of a chain.
+
+    Attributes:
+        links: M.
+        size: the unknowns at each knot.
+        closed: whether knot M is knot 0.
+        lanes: any vector of the working type with one lane for each right-hand side.
+    """
+
+    links: int
+    size: int
+    closed: bool
+    lanes: jax.Array
+
+
 class Chain(Protocol):
-    """A pytree of float arrays that describes one problem. In a closed chain, knot M is knot 0."""
+    """A pytree of float arrays that describes one problem."""
 
     @property
-    def count(self) -> int:
-        """M, the number of links."""
+    def outline(self) -> Outline: ...
 
-    @property
-    def size(self) -> int:
-        """The unknowns at each knot."""
+    def link(self, index: Index) -> Link: ...
 
-    @property
-    def closed(self) -> bool: ...
+    def knot(self, index: Index) -> Knot: ...
 
-    @property
-    def lanes(self) -> jax.Array:
-        """Any vector of the working type with one lane for each right-hand side."""
-
-    def link(self, index: Any) -> Link: ...
-
-    def knot(self, index: Any) -> Knot: ...
-
-    def guess(self, index: Any) -> list[Entry]:
+    def guess(self, index: Index) -> list[Entry]:
         """A rough value of a knot. Rounding errors scale with the distance from it."""
 
     def ends(self) -> tuple[Knot, Knot]:
         """The first and last knot, each pinned whole or left to `knot`."""
 
     def emit(
-        self, index: Any, left: list[Entry], right: list[Entry], residual: list[Entry]
+        self, index: Index, left: list[Entry], right: list[Entry], residual: list[Entry]
     ) -> jax.Array:
         """The output vector of one link. The residual is not weighted."""
 
 
-class Form(NamedTuple):
+class Quadratic(NamedTuple):
     """A quadratic in a few unknowns. Each row ends with its right-hand side.
 
     What the rows mean is up to the method that made them.
@@ -101,8 +106,8 @@ class Form(NamedTuple):
     force: list[Entry]
 
 
-# A form, and the place of each of its unknowns among those of a larger form.
-Part = tuple[Form, Sequence[int]]
+# A quadratic, and the place of each of its unknowns among those of a larger one.
+Part = tuple[Quadratic, Sequence[int]]
 
 
 class Method(Protocol):
@@ -110,11 +115,11 @@ class Method(Protocol):
 
     CAREFUL: bool  # It starts from the chain's guess, and tracks residuals through the sweep.
 
-    def from_link(self, link: Link) -> Form: ...
+    def from_link(self, link: Link) -> Quadratic: ...
 
-    def from_knot(self, knot: Knot, size: int, dtype: Any) -> Form: ...
+    def from_knot(self, knot: Knot, size: int, dtype: Any) -> Quadratic: ...
 
-    def eliminate(self, parts: Sequence[Part], size: int, count: int) -> tuple[Form, Any]:
+    def eliminate(self, parts: Sequence[Part], size: int, count: int) -> tuple[Quadratic, Any]:
         """Sum the parts, and minimise over the first ``count`` of ``size`` unknowns.
 
         Returns an upper-triangular form in the rest, and a record for `substitute`.
@@ -125,7 +130,7 @@ class Method(Protocol):
     ) -> tuple[list[Entry], list[list[Entry]]]:
         """From the rest and their form's residual: the eliminated unknowns, and each part's."""
 
-    def form_residual(self, form: Form, unknowns: list[Entry]) -> list[Entry]:
+    def form_residual(self, form: Quadratic, unknowns: list[Entry]) -> list[Entry]:
         """The residual to hand to `substitute` when the unknowns are given, not solved for."""
 
     def link_residual(

@@ -9,9 +9,9 @@ from typing import Any
 
 import jax
 
-from dptraj._sweep.chain import Form, Knot, Link, Part, pin_weight
+from dptraj._backend.codegen import computed_once
+from dptraj._sweep.chain import Knot, Link, Part, Quadratic, pin_weight
 from dptraj._sweep.entries import Entry, back_substitute, constants, dot, minus, plus, times
-from dptraj._sweep.kernel import computed_once
 
 CAREFUL = False
 
@@ -23,7 +23,7 @@ class Record:
     parts: int = field(metadata={"static": True})
 
 
-def from_link(link: Link) -> Form:
+def from_link(link: Link) -> Quadratic:
     size = len(link.scales)
     gram, columns = constants(link.matrix.T @ link.matrix), constants(link.matrix.T)
     rows = []
@@ -37,20 +37,20 @@ def from_link(link: Link) -> Form:
         row = [times(gram[i][j], product(i, j)) for j in range(i, size)]
         pull = dot([times(c, link.weight * scale) for c in columns[i]], link.target)
         rows.append([*[None] * i, *row, pull])
-    return Form(rows, [None] * size)
+    return Quadratic(rows, [None] * size)
 
 
-def from_knot(knot: Knot, size: int, dtype: Any) -> Form:
+def from_knot(knot: Knot, size: int, dtype: Any) -> Quadratic:
     rows: list[list[Entry]] = [[None] * (size + 1) for _ in range(size)]
     for k, row in enumerate(rows):
         if knot.pinned is not None:
             row[k] = knot.pinned[k] * (pin_weight(dtype) ** 2 / 2**16)
             row[size] = times(row[k], knot.values and knot.values[k])
         row[size] = plus(row[size], knot.force and knot.force[k])
-    return Form(rows, [None] * size)
+    return Quadratic(rows, [None] * size)
 
 
-def eliminate(parts: Sequence[Part], size: int, count: int) -> tuple[Form, Record]:
+def eliminate(parts: Sequence[Part], size: int, count: int) -> tuple[Quadratic, Record]:
     rows: list[list[Entry]] = [[None] * (size + 1) for _ in range(size)]
     for form, places in parts:
         for i, row in enumerate(form.rows):
@@ -70,7 +70,7 @@ def eliminate(parts: Sequence[Part], size: int, count: int) -> tuple[Form, Recor
             for j in range(i, size + 1):
                 rows[i][j] = minus(rows[i][j], times(scaled[i], rows[k][j]))
         record.append(scaled[k + 1 :])
-    rest = Form([row[count:] for row in rows[count:]], [None] * (size - count))
+    rest = Quadratic([row[count:] for row in rows[count:]], [None] * (size - count))
     return rest, Record(record, len(parts))
 
 
@@ -80,7 +80,7 @@ def substitute(
     return back_substitute(record.rows, rest), [[]] * record.parts
 
 
-def form_residual(form: Form, unknowns: list[Entry]) -> list[Entry]:
+def form_residual(form: Quadratic, unknowns: list[Entry]) -> list[Entry]:
     return []
 
 

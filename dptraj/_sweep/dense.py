@@ -6,6 +6,8 @@ chain is ``cyclic``, are the first block's first ones. Vectors use the same redu
 row a block: right-hand sides add where they overlap, and solutions repeat there.
 
 Only the first ``count`` blocks take part, so one compiled sweep serves chains of many lengths.
+These blocks are too large to unroll, and their factors serve several right-hand sides. So they have
+steps of their own, which run in the same scans as those of `thomas`.
 """
 
 from dataclasses import dataclass, field
@@ -15,7 +17,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from dptraj._sweep.kernel import one_kernel
+from dptraj._backend.codegen import stored
+from dptraj._backend.kernel import one_kernel
+from dptraj._backend.loops import scan_rows, until
 
 # A pivot below this share of its diagonal entry is rounding noise.
 _LEAST_PIVOT = 1e-15
@@ -49,8 +53,7 @@ def _eliminate(front: jax.Array, own: int) -> jax.Array:
         row = line(front, k, axis=0)
         multipliers = jnp.where(rows > k, row.T * (1 / line(row, k, axis=1)), 0)
         column = jnp.where(rows > k, -multipliers, line(front, k, axis=1))
-        # The barrier keeps the compiler from recomputing these for every entry of the update.
-        multipliers, row, column = lax.optimization_barrier((multipliers, row, column))
+        multipliers, row, column = stored(multipliers, row, column)
         front -= multipliers * row
         return lax.dynamic_update_slice_in_dim(front, column, k, 1, allow_negative_indices=False)
 
@@ -95,65 +98,63 @@ def factor(blocks: jax.Array, shared: int, count: jax.Array, cyclic: bool = Fals
     def sound(before: jax.Array, after: jax.Array) -> jax.Array:
         return jnp.all(_diagonal(after) > _LEAST_PIVOT * abs(_diagonal(before)))
 
-    def step(carry: jax.Array, item: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, tuple]:
-        block, live = item
+    def step(carry: jax.Array, _: jax.Array, block: jax.Array) -> tuple[jax.Array, tuple]:
         front = block + _spread(_spread(carry, shared, size, 0), shared, size, 1)
         done = _eliminate(front, own)
         good = sound(front[:, :own], done[:, :own])
-        left = jnp.where(good, done[own:, own:], front[own:, own:])
-        return jnp.where(live, left, carry), (done[:, :own], live & ~good)
+        return jnp.where(good, done[own:, own:], front[own:, own:]), (done[:, :own], good)
 
-    index = jnp.arange(len(blocks))
-    sweep = one_kernel(lambda *values: lax.scan(step, values[0], values[1:]))
-    left, (fronts, failed) = sweep(initial, blocks, index < count)
+    @one_kernel
+    def sweep(initial: jax.Array, blocks: jax.Array, count: jax.Array) -> tuple:
+        return scan_rows(until(count, step), initial, blocks, len(blocks))
+
+    left, (fronts, good) = sweep(initial, blocks, count)
+    live = jnp.arange(len(blocks), dtype=count.dtype) < count
+    failed = live & ~good
     seam = None
     if cyclic:
         closed = left.reshape(2, shared, 2, shared).sum((0, 2))
         seam = _eliminate(closed, shared)
-        failed |= ~sound(closed, seam) & ~failed.any() & (index < count)
+        failed |= ~sound(closed, seam) & ~failed.any() & live
     return Factors(fronts, seam, failed, count, shared)
 
 
 def _lower(front: jax.Array) -> jax.Array:
     rows, columns = (lax.broadcasted_iota(jnp.int32, front.shape, axis) for axis in (0, 1))
-    return jnp.where(rows > columns, front, rows == columns)
+    return jnp.where(rows > columns, front, (rows == columns).astype(front.dtype))
 
 
 def substitute(factors: Factors, right: jax.Array) -> jax.Array:
     """Solve for a right-hand side of shape (blocks, size). Unused blocks get zeros."""
     shared, (length, size, own) = factors.shared, factors.fronts.shape
 
+    def forward(carry: jax.Array, _: jax.Array, item: tuple) -> tuple[jax.Array, jax.Array]:
+        front, vector = item
+        vector = vector + _spread(carry, shared, size, 0)
+        reduced = (_lower(front) * vector[None, :own]).sum(1)
+        return reduced[own:] + vector[own:], reduced[:own] / _diagonal(front)
+
+    def backward(known: jax.Array, _: jax.Array, item: tuple) -> tuple[jax.Array, jax.Array]:
+        front, reduced = item
+        found = (_lower(front) * jnp.concatenate([reduced, known])[:, None]).sum(0)
+        solution = jnp.concatenate([found, known[:shared]])
+        return jnp.concatenate([found[:shared], known[shared:]]), solution
+
+    @one_kernel
     def sweeps(
-        fronts: jax.Array, seam: jax.Array | None, right: jax.Array, live: jax.Array
+        fronts: jax.Array, seam: jax.Array | None, right: jax.Array, count: jax.Array
     ) -> jax.Array:
-        def forward(carry: jax.Array, item: tuple) -> tuple[jax.Array, jax.Array]:
-            front, vector, live = item
-            vector = vector + _spread(carry, shared, size, 0)
-            reduced = (_lower(front) * vector[None, :own]).sum(1)
-            left = jnp.where(live, reduced[own:] + vector[own:], carry)
-            return left, reduced[:own] / _diagonal(front)
-
-        def backward(known: jax.Array, item: tuple) -> tuple[jax.Array, jax.Array]:
-            front, reduced, live = item
-            found = (_lower(front) * jnp.concatenate([reduced, known])[:, None]).sum(0)
-            solution = jnp.where(live, jnp.concatenate([found, known[:shared]]), 0)
-            return jnp.where(
-                live, jnp.concatenate([found[:shared], known[shared:]]), known
-            ), solution
-
         last = jnp.zeros(size - own, right.dtype)
-        left, reduced = lax.scan(forward, last, (fronts, right, live))
+        left, reduced = scan_rows(until(count, forward), last, (fronts, right), length)
         if seam is not None:
             closed = (_lower(seam) * (left[:shared] + left[shared:])[None]).sum(1) / _diagonal(seam)
             last = jnp.tile((_lower(seam) * closed[:, None]).sum(0), 2)
-        solution = lax.scan(backward, last, (fronts, reduced, live), reverse=True)[1]
-        if seam is None:
-            return solution
-        first = lax.broadcasted_iota(jnp.int32, solution.shape, 0) == 0
-        return solution + jnp.where(first, jnp.pad(last[:shared], (0, own))[None], 0)
+        _, solution = scan_rows(until(count, backward), last, (fronts, reduced), length, True)
+        row = lax.broadcasted_iota(count.dtype, solution.shape, 0)
+        if seam is not None:
+            solution += jnp.where(row == 0, jnp.pad(last[:shared], (0, own))[None], 0)
+        return jnp.where(row < count, solution, 0)
 
     if factors.seam is not None:
         right = _open_ring(right, shared, 1)
-    return one_kernel(sweeps)(
-        factors.fronts, factors.seam, right, jnp.arange(length) < factors.count
-    )
+    return sweeps(factors.fronts, factors.seam, right, factors.count)

@@ -1,27 +1,20 @@
-"""Choose a schedule from the size of the problem, its batch, and the platform.
+"""Choose a schedule from the size of the problem, its batch, and the platform."""
 
-The choice waits until the program is lowered, since only then are the platform and the number of
-devices known, and since tracing the schedules that are not used would double the compile time.
-That is the whole purpose of the primitive here; derivatives are in `implicit`.
-"""
-
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
-from math import ceil, prod
+from math import ceil
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 
+from dptraj._backend.kernel import hinted
+from dptraj._backend.loops import INDEX, Buffer
+from dptraj._backend.primitive import Arrays, Batch, deferred, type_like
 from dptraj._sweep import cholesky, givens, schedules
 from dptraj._sweep.chain import Chain, Method
-from dptraj._sweep.entries import INDEX
-from dptraj._sweep.kernel import one_kernel
-from dptraj._sweep.thomas import Space
 
 METHODS: dict[str, Method] = {"cholesky": cholesky, "sqrt": givens}
 
@@ -31,148 +24,69 @@ SHARED_FAULT_LINKS = 2**15
 SEGMENT_LINKS, WIDE_BATCH = 32, 1024
 
 
-@dataclass(frozen=True)
-class Job:
-    structure: Any  # Of the chain, as a pytree.
-    method: str
-    shape: tuple[int, int]  # Of one problem's outputs.
-    batched: tuple[tuple[bool, ...], ...] = ()  # For each vmap, outermost first: which operands.
+def run(
+    chain: Chain, method: str, width: int, ill_conditioned: jax.Array | bool = False
+) -> jax.Array:
+    """The (links, width) outputs of a chain. Not differentiable: see `implicit`.
 
-    def batch_axes(self, operands: Any) -> list[tuple[Any, int]]:
-        """For each vmap, an operand that it maps and the axis where."""
-        owners = [flags.index(True) for flags in self.batched]
-        return [
-            (operands[k], sum(flags[k] for flags in self.batched[:level]))
-            for level, k in enumerate(owners)
-        ]
-
-    def batch_shape(self, operands: Any) -> tuple[int, ...]:
-        return tuple(operand.shape[axis] for operand, axis in self.batch_axes(operands))
-
-    def mapped(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        for flags in reversed(self.batched):
-            function = jax.vmap(function, [0 if flag else None for flag in flags])
-        return function
-
-
-def run(chain: Chain, method: str, width: int, delicate: jax.Array | bool = False) -> jax.Array:
-    """The (count, width) outputs of a chain. Not differentiable.
-
-    ``method`` is a key of METHODS, or "auto": sqrt if ``delicate``, else either.
+    ``method`` is a key of METHODS, or "auto": sqrt if ``ill_conditioned``, else either.
     """
     leaves, structure = jax.tree.flatten(chain)
-    job = Job(structure, method, (chain.count, width))
-    return _sweep_p.bind(jnp.asarray(delicate), *leaves, job=job)
+    program = Sweeps(structure, method, chain.outline.links, width, chain.outline.closed)
+    return deferred(program, [jnp.asarray(ill_conditioned), *leaves])[0]
 
 
-def _side_by_side(job: Job, partition: bool, *operands: jax.Array) -> jax.Array:
-    """The batch as an array axis: right for accelerators, and JAX can shard it on any platform.
+@dataclass(frozen=True)
+class Sweeps:
+    """A `Program` whose operands are the flag ``ill_conditioned``, then the chain's arrays."""
 
-    "auto" means sqrt here. Choosing would make the devices that share a batch talk to each other.
-    """
-    method = METHODS.get(job.method, givens)
-    partition &= prod(job.batch_shape(operands)) < WIDE_BATCH
+    structure: Any
+    method: str
+    links: int
+    width: int
+    closed: bool
 
-    def one(_: jax.Array, *leaves: jax.Array) -> jax.Array:
-        chain = job.structure.unflatten(leaves)
-        if not partition:
-            return schedules.sequential(chain, method)
+    def result_types(self, operands: Arrays) -> Sequence[Any]:
+        return [type_like(operands[1], (self.links, self.width))]
+
+    def portable(self, operands: Arrays, accelerated: bool, size: int) -> Arrays:
+        """Here "auto" means sqrt. Choosing would make the devices that share a batch talk."""
+        chain, method = self.structure.unflatten(operands[1:]), METHODS.get(self.method, givens)
+        if not accelerated or size >= WIDE_BATCH:
+            return [schedules.sequential(chain, method)]
         # At most three levels, since each one is compiled.
-        length = max(SEGMENT_LINKS, ceil(chain.count ** (1 / 3)))
-        return schedules.partitioned(chain, method, length)
+        length = max(SEGMENT_LINKS, ceil(self.links ** (1 / 3)))
+        return [schedules.partitioned(chain, method, length)]
 
-    return job.mapped(one)(*operands)
+    def on_one_cpu(self, batch: Batch) -> Arrays:
+        if self.method != "auto":
+            return [self._in_turn(batch, METHODS[self.method], batch.operands)]
+        branches = (partial(self._in_turn, batch, method) for method in (givens, cholesky))
+        return [jax.lax.cond(batch.operands[0].any(), *branches, batch.operands)]
 
+    def _in_turn(self, batch: Batch, method: Method, operands: Arrays) -> jax.Array:
+        """Scalar code in one kernel, one problem after another."""
+        links = batch.size * self.links
 
-def _on_one_cpu(job: Job, *operands: jax.Array) -> jax.Array:
-    """Scalar code in single kernels, one problem after another."""
-    batch = job.batch_shape(operands)
-    size, (count, width) = prod(batch), job.shape
-    delicate, *leaves = (
-        x.reshape(size, *x.shape[len(batch) :]) if batch else x
-        for x in job.mapped(lambda *values: values)(*operands)
-    )
-    chain = job.structure.unflatten(leaves)
-
-    def solve(method: Method, chain: Any) -> jax.Array:
-        one = partial(schedules.sequential, method=method)
+        def solve(operands: Arrays, buffer: Buffer | None = None) -> jax.Array:
+            return schedules.sequential(self.structure.unflatten(operands[1:]), method, buffer)
 
         def blank() -> jax.Array:
-            return jnp.zeros_like(leaves[0], shape=size * count * width)
+            return jnp.zeros_like(operands[1], shape=links * self.width)
 
-        def in_place(chain: Any, buffer: jax.Array) -> jax.Array:
-            if not batch:
-                return one(chain, space=Space(buffer, INDEX(0), width))
+        def apart(operands: Arrays) -> jax.Array:
+            return batch._replace(operands=operands).scan(lambda _, x: (_, solve(x)), ())[1]
 
-            def step(state: Any, problem: Chain) -> tuple[Any, None]:
-                first, buffer = state
-                return (first + count, one(problem, space=Space(buffer, first, width))), None
+        def in_place(operands: Arrays, values: jax.Array) -> jax.Array:
+            def step(state: tuple, problem: Arrays) -> tuple[tuple, None]:
+                first, values = state
+                return (first + self.links, solve(problem, Buffer(values, first, self.width))), None
 
-            return jax.lax.scan(step, (INDEX(0), buffer), chain)[0][1]
+            return batch._replace(operands=operands).scan(step, (INDEX(0), values))[0][1]
 
-        if chain.closed or size * count * width > np.iinfo(INDEX).max:
-            outputs = one_kernel(partial(jax.lax.map, one) if batch else one)(chain)
-        elif size * count < SHARED_FAULT_LINKS:
-            outputs = one_kernel(lambda chain: in_place(chain, blank()))(chain)
-        else:  # Made outside the kernel, so that every core takes a share of the page faults.
-            outputs = one_kernel(in_place, buffers=1)(chain, blank())
-        return outputs.reshape(*batch, count, width)
-
-    if size == 0:
-        return jnp.zeros((*batch, count, width), leaves[0].dtype)
-    if job.method != "auto":
-        return solve(METHODS[job.method], chain)
-    return jax.lax.cond(delicate.any(), partial(solve, givens), partial(solve, cholesky), chain)
-
-
-def _is_local(context: Any) -> bool:
-    """Whether one device holds the whole batch. A loop over a sharded batch would gather it."""
-    sharding = context.avals_out[0].sharding
-    devices = getattr(context.module_context.axis_context, "num_devices", None)
-    return sharding.mesh.are_all_axes_manual or (devices == 1 and not any(sharding.spec))
-
-
-def _lower(context: Any, *values: Any, job: Job, cpu: bool) -> Any:
-    if cpu and (not job.batched or _is_local(context)):
-        function = partial(_on_one_cpu, job)
-    else:
-        function = partial(_side_by_side, job, not cpu)
-    # Lowering may come after the float64 scope in which the sweep was traced has ended.
-    with jax.enable_x64(context.avals_out[0].dtype == jnp.float64):
-        return mlir.lower_fun(function, multiple_results=False)(context, *values)
-
-
-def _result_type(*operands: Any, job: Job) -> Any:
-    spec = [operand.sharding.spec[axis] for operand, axis in job.batch_axes(operands)]
-    like = operands[1]
-    return like.update(
-        shape=(*job.batch_shape(operands), *job.shape),
-        weak_type=False,
-        sharding=like.sharding.update(spec=jax.P(*spec, None, None)),
-    )
-
-
-def _batch(_: Any, operands: Any, axes: Any, *, job: Job) -> tuple[jax.Array, int | None]:
-    flags = tuple(axis is not None for axis in axes)
-    if not any(flags):
-        return _sweep_p.bind(*operands, job=job), None
-    moved = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)]
-    return _sweep_p.bind(*moved, job=replace(job, batched=(flags, *job.batched))), 0
-
-
-@partial(jax.jit, static_argnames="job")
-def _bind(*operands: jax.Array, job: Job) -> jax.Array:
-    return _sweep_p.bind(*operands, job=job)
-
-
-def _eagerly(*operands: jax.Array, job: Job) -> jax.Array:
-    with jax.disable_jit(False):
-        return _bind(*operands, job=job)
-
-
-_sweep_p = Primitive("block_sweep")
-_sweep_p.def_impl(_eagerly)
-_sweep_p.def_abstract_eval(_result_type)
-batching.fancy_primitive_batchers[_sweep_p] = _batch
-mlir.register_lowering(_sweep_p, partial(_lower, cpu=True), platform="cpu")
-mlir.register_lowering(_sweep_p, partial(_lower, cpu=False))
+        if self.closed or links * self.width > np.iinfo(INDEX).max:
+            return hinted(apart)(operands)
+        if links < SHARED_FAULT_LINKS:
+            return hinted(lambda operands: in_place(operands, blank()))(operands)
+        # Made outside the kernel, so that every core takes a share of the page faults.
+        return hinted(in_place, buffers=1)(operands, blank())

@@ -9,15 +9,11 @@ from math import prod
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from dptraj._sweep.kernel import computed_once, concatenate_apart
+from dptraj._backend.codegen import computed_once, concatenate_apart
 
 Entry = Any
-
-# Unsigned, so that indexing needs no test for negative values.
-INDEX = np.uint32
 
 
 def times(a: Entry, b: Entry) -> Entry:
@@ -57,11 +53,6 @@ def apply(matrix: np.ndarray, vector: Sequence[Entry]) -> list[Entry]:
     return [dot(row, vector) for row in constants(matrix)]
 
 
-def take(array: jax.Array, index: Any) -> jax.Array:
-    """One row. An index past the end is clamped."""
-    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
 def rows(array: jax.Array) -> list[Entry]:
     return [jax.lax.index_in_dim(array, k, keepdims=False) for k in range(len(array))]
 
@@ -82,11 +73,3 @@ def unpack(packed: jax.Array, like: Any) -> Any:
     ends = np.cumsum([0, *(prod(leaf.shape) for leaf in leaves)]).tolist()
     parts = zip(leaves, ends, ends[1:], strict=False)
     return jax.tree.unflatten(structure, [packed[a:b].reshape(leaf.shape) for leaf, a, b in parts])
-
-
-def filled(entry: Entry, like: jax.Array) -> jax.Array:
-    """An entry as an array of the given kind, so that a loop's carry keeps one structure."""
-    if entry is None:
-        return jnp.zeros_like(like)
-    same = isinstance(entry, jax.Array) and jax.typeof(entry) == jax.typeof(like)
-    return entry if same else entry + jnp.zeros_like(like)

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dptraj._sweep.chain import Form, Knot, Link, Part, pin_weight
+from dptraj._backend.codegen import computed_once
+from dptraj._sweep.chain import Knot, Link, Part, Quadratic, pin_weight
 from dptraj._sweep.entries import Entry, apply, back_substitute, constants, dot, minus, plus, times
-from dptraj._sweep.kernel import computed_once
 
 CAREFUL = True
 _CANCELLATION = 10
@@ -39,7 +39,7 @@ class Record:
     schedule: Schedule = field(metadata={"static": True})
 
 
-def from_link(link: Link) -> Form:
+def from_link(link: Link) -> Quadratic:
     """The link's own rows. Triangularising them beforehand would smear their exact zeros."""
     root = jnp.sqrt(link.weight)
     scales = [root * scale for scale in link.scales]
@@ -47,17 +47,17 @@ def from_link(link: Link) -> Form:
         [*map(times, row, scales), times(root, target)]
         for row, target in zip(constants(link.matrix), link.target, strict=True)
     ]
-    return Form(rows, [None] * len(scales))
+    return Quadratic(rows, [None] * len(scales))
 
 
-def from_knot(knot: Knot, size: int, dtype: Any) -> Form:
+def from_knot(knot: Knot, size: int, dtype: Any) -> Quadratic:
     rows = []
     for k, pinned in enumerate(knot.pinned or []):
         row: list[Entry] = [None] * (size + 1)
         row[k] = pinned * pin_weight(dtype)
         row[size] = times(row[k], knot.values and knot.values[k])
         rows.append(row)
-    return Form(rows, knot.force or [None] * size)
+    return Quadratic(rows, knot.force or [None] * size)
 
 
 def _turn(cos: Entry, sin: Entry, a: Entry, b: Entry) -> tuple[Entry, Entry]:
@@ -76,8 +76,8 @@ def _annihilate(pivot: list[Entry], row: list[Entry], k: int) -> tuple[Entry, En
     return cos, sin
 
 
-def _stack(parts: Sequence[Part], size: int) -> Form:
-    stacked = Form([], [None] * size)
+def _stack(parts: Sequence[Part], size: int) -> Quadratic:
+    stacked = Quadratic([], [None] * size)
     for form, places in parts:
         for source in form.rows:
             row: list[Entry] = [None] * (size + 1)
@@ -89,7 +89,7 @@ def _stack(parts: Sequence[Part], size: int) -> Form:
     return stacked
 
 
-def eliminate(parts: Sequence[Part], size: int, count: int) -> tuple[Form, Record]:
+def eliminate(parts: Sequence[Part], size: int, count: int) -> tuple[Quadratic, Record]:
     rows, force = _stack(parts, size)
     pivots: list[int | None] = [None] * size
     pairs, rotations = [], []
@@ -114,7 +114,7 @@ def eliminate(parts: Sequence[Part], size: int, count: int) -> tuple[Form, Recor
         residual[pivots[k] or 0] = slack
         record.append([times(x, inverse) for x in (*row[k + 1 : size], plus(row[size], slack))])
     schedule = Schedule(tuple(len(form.rows) for form, _ in parts), tuple(pairs), tuple(pivots))
-    rest = Form([row[count:] for row in triangle[count:]], force[count:])
+    rest = Quadratic([row[count:] for row in triangle[count:]], force[count:])
     return rest, Record(record, rotations, residual, schedule)
 
 
@@ -135,7 +135,7 @@ def substitute(
     return back_substitute(record.rows, rest), residuals
 
 
-def form_residual(form: Form, unknowns: list[Entry]) -> list[Entry]:
+def form_residual(form: Quadratic, unknowns: list[Entry]) -> list[Entry]:
     return [minus(dot(row, unknowns), right) for *row, right in form.rows]
 
 

@@ -11,9 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dptraj._backend.loops import INDEX, Index, take
+from dptraj._backend.tracing import filled
 from dptraj._sweep import dispatch
-from dptraj._sweep.chain import Chain, Knot, Link
-from dptraj._sweep.entries import INDEX, Entry, filled, pack, rows, take
+from dptraj._sweep.chain import Chain, Knot, Link, Outline
+from dptraj._sweep.entries import Entry, pack, rows
 
 
 @jax.tree_util.register_dataclass
@@ -30,52 +32,45 @@ class _Tabulated:
     closed: bool = field(metadata={"static": True})
 
     @property
-    def count(self) -> int:
-        return self.targets.shape[0]
+    def outline(self) -> Outline:
+        return Outline(len(self.targets), self.forces.shape[1], self.closed, self.targets[0, 0])
 
-    @property
-    def size(self) -> int:
-        return self.forces.shape[1]
-
-    @property
-    def lanes(self) -> jax.Array:
-        return self.targets[0, 0]
-
-    def link(self, index: Any) -> Link:
+    def link(self, index: Index) -> Link:
         scales, weight, target = (take(x, index) for x in (self.scales, self.weights, self.targets))
         return Link(np.array(self.matrix), rows(scales), weight, rows(target))
 
-    def knot(self, index: Any) -> Knot:
+    def knot(self, index: Index) -> Knot:
         pinned = None if self.pinned is None else rows(take(self.pinned, index))
         return Knot(pinned, force=rows(take(self.forces, index)))
 
-    def guess(self, index: Any) -> list[Entry]:
-        return [None] * self.size
+    def guess(self, index: Index) -> list[Entry]:
+        return [None] * self.outline.size
 
     def ends(self) -> tuple[Knot, Knot]:
-        end = Knot([1.0] * self.size if self.pinned is None else None)
+        end = Knot([1.0] * self.outline.size if self.pinned is None else None)
         return end, end
 
     def emit(
-        self, index: Any, left: list[Entry], right: list[Entry], residual: list[Entry]
+        self, index: Index, left: list[Entry], right: list[Entry], residual: list[Entry]
     ) -> jax.Array:
-        return pack([filled(entry, self.lanes) for entry in (*left, *right, *residual)])
+        return pack([filled(entry, self.outline.lanes) for entry in (*left, *right, *residual)])
 
 
 def _knot_arrays(chain: Chain) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The pins, their values or else guesses, and the forces: each (knots, size, lanes)."""
+    links, size, closed, lanes = chain.outline
 
     def tabulate(knot: Knot) -> jax.Array:
-        fields = [entries or [None] * chain.size for entries in knot]
-        return jnp.array([[filled(x, chain.lanes) for x in entries] for entries in fields])
+        fields = [entries or [None] * size for entries in knot]
+        return jnp.array([[filled(x, lanes) for x in entries] for entries in fields])
 
-    indices = jnp.arange(chain.count + (not chain.closed), dtype=INDEX)
+    indices = jnp.arange(links + (not closed), dtype=INDEX)
     table = jax.vmap(lambda index: tabulate(chain.knot(index)))(indices)
-    if not chain.closed:
+    if not closed:
         start, end = map(tabulate, chain.ends())
         table += jnp.concatenate([start[None], jnp.zeros_like(table[1:-1]), end[None]])
     pinned = jax.lax.stop_gradient(table[:, 0])
-    guess = jax.vmap(lambda i: jnp.stack([filled(x, chain.lanes) for x in chain.guess(i)]))(indices)
+    guess = jax.vmap(lambda i: jnp.stack([filled(x, lanes) for x in chain.guess(i)]))(indices)
     return pinned, pinned * table[:, 1] + (1 - pinned) * jax.lax.stop_gradient(guess), table[:, 2]
 
 
@@ -85,12 +80,12 @@ def _through_linear_solve(chain: Chain, method: str) -> jax.Array:
     The system is the symmetric augmented one, whose unknowns are the free knots and the weighted
     residuals. Keeping residuals as unknowns preserves the accuracy of the square-root form.
     """
-    n, indices = chain.size, jnp.arange(chain.count, dtype=INDEX)
-    matrix = chain.link(0).matrix
+    links, n, closed, lanes = chain.outline
+    matrix, indices = chain.link(0).matrix, jnp.arange(links, dtype=INDEX)
 
     def tabulate(index: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         link = chain.link(index)
-        target = jnp.stack([filled(entry, chain.lanes) for entry in link.target])
+        target = jnp.stack([filled(entry, lanes) for entry in link.target])
         return jnp.stack(link.scales), link.weight, target
 
     scales, weights, targets = jax.vmap(tabulate)(indices)
@@ -98,7 +93,7 @@ def _through_linear_solve(chain: Chain, method: str) -> jax.Array:
     free, heavy = 1 - pinned, weights[:, None, None]
 
     def pairs(knots: jax.Array) -> jax.Array:
-        sides = (knots, jnp.roll(knots, -1, axis=0)) if chain.closed else (knots[:-1], knots[1:])
+        sides = (knots, jnp.roll(knots, -1, axis=0)) if closed else (knots[:-1], knots[1:])
         return jnp.concatenate(sides, axis=1)
 
     def stretch(knots: jax.Array) -> jax.Array:
@@ -118,11 +113,11 @@ def _through_linear_solve(chain: Chain, method: str) -> jax.Array:
             free * right[1],
             None if plain else pinned,
             tuple(map(tuple, matrix)),
-            chain.closed,
+            closed,
         )
-        height, lanes = 2 * n + len(matrix), targets.shape[-1]
-        out = dispatch.run(tabulated, method, height * lanes).reshape(-1, height, lanes)
-        knots = out[:, :n] if chain.closed else jnp.concatenate([out[:, :n], out[-1:, n : 2 * n]])
+        height = 2 * n + len(matrix)
+        out = dispatch.run(tabulated, method, height * len(lanes)).reshape(links, height, -1)
+        knots = out[:, :n] if closed else jnp.concatenate([out[:, :n], out[-1:, n : 2 * n]])
         return heavy * out[:, 2 * n :], free * knots + pinned * right[1]
 
     plain = chain.knot(0).pinned is None
@@ -136,8 +131,8 @@ def _through_linear_solve(chain: Chain, method: str) -> jax.Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _solve(chain: Chain, method: str, width: int, delicate: jax.Array) -> jax.Array:
-    return dispatch.run(chain, method, width, delicate)
+def _solve(chain: Chain, method: str, width: int, ill_conditioned: jax.Array) -> jax.Array:
+    return dispatch.run(chain, method, width, ill_conditioned)
 
 
 @_solve.defjvp
@@ -146,12 +141,12 @@ def _solve_jvp(method: str, width: int, primals: Any, tangents: Any) -> tuple[ja
     return jax.jvp(accurate, primals[:1], tangents[:1])
 
 
-def solve_chain(chain: Chain, method: str, width: int, delicate: jax.Array) -> jax.Array:
+def solve_chain(chain: Chain, method: str, width: int, ill_conditioned: jax.Array) -> jax.Array:
     """`dispatch.run`, differentiable in the chain's arrays."""
-    if chain.size:
-        return _solve(chain, method, width, delicate)
+    if chain.outline.size:
+        return _solve(chain, method, width, ill_conditioned)
 
     def alone(index: jax.Array) -> jax.Array:  # With no unknowns there is nothing to sweep.
         return chain.emit(index, [], [], chain.link(index).residual([]))
 
-    return jax.vmap(alone)(jnp.arange(chain.count, dtype=INDEX))
+    return jax.vmap(alone)(jnp.arange(chain.outline.links, dtype=INDEX))

@@ -6,16 +6,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from dptraj._sweep.chain import Chain, Form, Method, Part
-from dptraj._sweep.entries import INDEX, Entry, pack, take, unpack
-from dptraj._sweep.thomas import Algebra, Path, Records, Solution, Space, Sweep
+from dptraj._backend.loops import INDEX, Buffer, Index, take
+from dptraj._sweep.chain import Chain, Method, Part, Quadratic
+from dptraj._sweep.entries import Entry, pack, unpack
+from dptraj._sweep.thomas import Algebra, Path, Records, Solution, Sweep
 
 
-def _whole(algebra: Algebra, path: Path, space: Space | None = None) -> jax.Array:
+def _whole(algebra: Algebra, path: Path, buffer: Buffer | None = None) -> jax.Array:
     if path.ends is None:
         return _closed(algebra, path)
     n, sweep, (start, end) = algebra.size, Sweep(algebra, path, 0, path.count), path.ends()
-    form, records = sweep.forward(algebra.from_knot(start), space)
+    form, records = sweep.forward(algebra.from_knot(start), buffer)
     if end.pinned is None:
         last, (residual, _) = algebra.settle([(form, range(n)), (path.knot(path.count), range(n))])
     else:
@@ -25,8 +26,8 @@ def _whole(algebra: Algebra, path: Path, space: Space | None = None) -> jax.Arra
 
 
 def _condense(
-    algebra: Algebra, path: Path, first: Any, count: int, stop: int | None = None
-) -> tuple[Form, tuple[Any, Records]]:
+    algebra: Algebra, path: Path, first: Index, count: int, stop: int | None = None
+) -> tuple[Quadratic, tuple[Any, Records]]:
     """Reduce ``count`` links to one form over [right end, left end]."""
     head, record = algebra.method.eliminate([path.link(first, True)], 2 * algebra.size, 0)
     sweep = Sweep(algebra, path, first + 1, count - 1, anchored=True, stop=stop)
@@ -37,7 +38,7 @@ def _condense(
 def _expand(
     algebra: Algebra,
     path: Path,
-    first: Any,
+    first: Index,
     solution: Solution,
     saved: tuple[Any, Records],
     stop: int | None = None,
@@ -62,10 +63,10 @@ def _closed(algebra: Algebra, path: Path) -> jax.Array:
     return _expand(algebra, path, 0, (seam + seam, residuals[0]), records)
 
 
-def sequential(chain: Chain, method: Method, space: Space | None = None) -> jax.Array:
-    """One sweep from end to end. Given a ``space``, an open chain returns its buffer, filled in."""
+def sequential(chain: Chain, method: Method, buffer: Buffer | None = None) -> jax.Array:
+    """One sweep from end to end. Given a ``buffer``, an open chain returns its values."""
     algebra = Algebra.of(chain, method)
-    return _whole(algebra, Path.of(chain, algebra), space)
+    return _whole(algebra, Path.of(chain, algebra), buffer)
 
 
 def partitioned(chain: Chain, method: Method, length: int) -> jax.Array:
@@ -82,15 +83,15 @@ def _partition(algebra: Algebra, path: Path, length: int) -> jax.Array:
     firsts = jnp.arange(count, dtype=INDEX) * length
     forms, records = jax.vmap(lambda first: _condense(algebra, path, first, length, stop))(firsts)
 
-    def link(index: Any, flip: bool) -> Part:
+    def link(index: Index, flip: bool) -> Part:
         places = range(2 * n) if flip else [*range(n, 2 * n), *range(n)]
         return jax.tree.map(lambda x: take(x, index), forms), places
 
-    def knot(index: Any) -> Form:
+    def knot(index: Index) -> Quadratic:
         return path.knot(jnp.minimum(index * length, path.count))
 
     def emit(
-        index: Any, flip: bool, near: list[Entry], far: list[Entry], residual: list[Entry]
+        index: Index, flip: bool, near: list[Entry], far: list[Entry], residual: list[Entry]
     ) -> jax.Array:
         return pack(algebra.whole_solution(near + far if flip else far + near, residual))
 

@@ -1,11 +1,14 @@
 """Files and other programs: waypoints and corridors in, trajectories in and out."""
 
-from dptraj.io._arrays import from_ppoly, to_ppoly
-from dptraj.io._fit import Fit, fit
-from dptraj.io._flights import read_trajectory, write_trajectory
-from dptraj.io._json import read_corridor
+import sys as _sys
+
+from dptraj._plan.routes.fitting import Fit, fit
+from dptraj._plan.routes.waypoints import Waypoints
+from dptraj.io._corridor_json import read_corridor
+from dptraj.io._formats import read_trajectory, write_trajectory
 from dptraj.io._rotorpy import RotorPyTrajectory
-from dptraj.io._waypoints import Waypoints, read_waypoints
+from dptraj.io._scipy import from_ppoly, to_ppoly
+from dptraj.io._waypoints import read_waypoints
 
 __all__ = [
     "Fit",
@@ -19,3 +22,6 @@ __all__ = [
     "to_ppoly",
     "write_trajectory",
 ]
+
+# Where pickles of release a3d02e5 look for `Fit`.
+_sys.modules["dptraj.io._fit"] = _sys.modules[Fit.__module__]

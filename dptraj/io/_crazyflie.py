@@ -1,12 +1,16 @@
 """The Crazyflie's CSV of polynomial pieces."""
 
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 
-from dptraj._trajectory import Trajectory
-from dptraj.io._arrays import as_curve, expand, hosted, on_host, yaw_on_host
-from dptraj.io._table import parse_numbers, parse_table
+from dptraj import _validate as validate
+from dptraj._check.examination import JUMP_TOLERANCE
+from dptraj._curve.host import as_curve, expand, hosted, on_host, yaw_on_host
+from dptraj._curve.piece import evaluate
+from dptraj._curve.trajectory import Trajectory
+from dptraj.io._table import format_table, parse_numbers, parse_table
 
 MAX_PIECES = 31  # 4,096 bytes of memory, at 132 bytes a piece.
 _SIZE = 8
@@ -17,7 +21,7 @@ def _names(cells: list[str]) -> list[str]:
     return [cell.lower().replace(" ", "") for cell in cells]
 
 
-def parse_crazyflie(text: str) -> tuple[Trajectory, Trajectory]:
+def parse(text: str) -> tuple[Trajectory, Trajectory]:
     table = parse_table(text, lambda cells: len(set(_names(cells)) & set(COLUMNS)) >= 2)
     if table.width < _SIZE or (table.header is None and table.width != len(COLUMNS)):
         raise ValueError(
@@ -40,10 +44,34 @@ def parse_crazyflie(text: str) -> tuple[Trajectory, Trajectory]:
         index = np.argmax(durations <= 0)
         raise ValueError(f"row {rows[index]}: duration must be positive; got {durations[index]:g}")
     coefficients = np.reshape(rest, (4, _SIZE, -1)).T
+    _warn_of_rounding(coefficients, durations)
     return hosted(coefficients[..., :3], durations), hosted(coefficients[..., 3:], durations)
 
 
-def crazyflie_rows(trajectory: Trajectory, yaw: Trajectory | None) -> np.ndarray:
+def _warn_of_rounding(coefficients: np.ndarray, durations: np.ndarray) -> None:
+    """Name the likely cause of jumps that `check` may refuse, if too few decimals explain them."""
+    decimals = next(
+        (n for n in range(3, 10) if np.allclose(coefficients.round(n), coefficients, 1e-14, 0)),
+        None,
+    )
+    if decimals is None or len(durations) < 2:
+        return
+    for order in range(3):
+        jumps = abs(
+            evaluate(coefficients[:-1], durations[:-1], order)
+            - evaluate(coefficients[1:], 0 * durations[1:], order)
+        )
+        explained = evaluate(np.full_like(coefficients[1:], 10.0**-decimals), durations[:-1], order)
+        if (jumps <= explained).all() and np.linalg.norm(jumps, axis=1).max() > JUMP_TOLERANCE:
+            message = (
+                f"the {validate.DERIVATIVE_NAMES[order]} jumps between pieces. The likely cause is "
+                f"rounding: {decimals} decimals are too few for pieces of up to "
+                f"{durations.max():.3g} s. Write the file with more"
+            )
+            return warnings.warn(message, stacklevel=4)
+
+
+def write(trajectory: Trajectory, yaw: Trajectory | None, rate: float) -> Iterator[str]:
     """One row of `COLUMNS` for each piece, and at least two."""
     position, durations = on_host(trajectory)
     heading = yaw_on_host(yaw, durations)
@@ -62,7 +90,15 @@ def crazyflie_rows(trajectory: Trajectory, yaw: Trajectory | None) -> np.ndarray
         durations = np.repeat(durations / 2, 2)
         coefficients = expand(curve, np.array([0, durations[0]]))
     _warn_of_the_vehicle(coefficients, durations, flat=position.shape[2] == 2)
-    return np.column_stack([durations, coefficients.transpose(0, 2, 1).reshape(len(durations), -1)])
+    rows = coefficients.transpose(0, 2, 1).reshape(len(durations), -1)
+    return format_table(COLUMNS, np.column_stack([durations, rows]))
+
+
+def _motion(state: np.ndarray) -> str | None:
+    """From derivatives 0..2 of x, y, z and yaw: what a vehicle would notice is not a hover."""
+    sizes = (*np.linalg.norm(state[1:, :3], axis=1), abs(state[1, 3]))
+    found = zip(sizes, (0.05, 0.5, 0.1), ("m/s", "m/s^2", "rad/s of yaw"), strict=True)
+    return next((f"{size:.2g} {unit}" for size, least, unit in found if size > least), None)
 
 
 def _warn_of_the_vehicle(coefficients: np.ndarray, durations: np.ndarray, flat: bool) -> None:
@@ -70,10 +106,19 @@ def _warn_of_the_vehicle(coefficients: np.ndarray, durations: np.ndarray, flat: 
     with np.errstate(over="ignore"):
         lost = abs(coefficients - coefficients.astype(np.float32))
     rounding = (lost * powers).sum(axis=1)[:, :3].max()
-    speed = np.linalg.norm(coefficients[0, 1, :3])
+    first, last = (
+        np.stack([evaluate(coefficients[piece], np.asarray(time), k) for k in range(3)])
+        for piece, time in ((0, 0.0), (-1, durations[-1]))
+    )
+    heading = np.degrees(np.angle(np.exp(1j * first[0, 3])))
+    starts, ends = _motion(first), _motion(last)
     concerns = {
-        f"the flight starts at {speed:.2g} m/s, so a vehicle that starts it from a hover "
-        "will lag at first": speed > 0.05,
+        f"the flight starts at {starts}, so a vehicle that starts it from a hover "
+        "will lag at first": starts,
+        f"the flight ends at {ends}, so the vehicle's setpoint will step to a hover, and it "
+        "will overshoot": ends,
+        f"the flight starts at a yaw of {heading:.0f} degrees, so the setpoint of a vehicle "
+        "that faces along x will step; turn it first": abs(heading) > 5,
         f"{len(durations)} pieces do not fit in a Crazyflie, which holds {MAX_PIECES}; use "
         f"--max-pieces {MAX_PIECES} (dptraj.io.fit in Python)": len(durations) > MAX_PIECES,
         "the route is 2-D, so z is 0 throughout: start it relative to a hover": flat,

@@ -14,6 +14,7 @@ FilePath = str | os.PathLike[str]
 
 MAX_INPUT_BYTES = 256 * 2**20
 MAX_TRAJECTORY_BYTES = 2**30
+_MOST_LINKS = 40
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -74,11 +75,25 @@ def _decode(data: bytes) -> str:
         return _DEGREE_SIGNS.sub(b"\xb0", data).decode("cp1252", errors="replace")
 
 
+def descriptor(path: FilePath) -> int | None:
+    """The number of the open stream that a name such as /dev/stdout stands for."""
+    name, streams = Path(path), os.path.realpath("/dev/fd")
+    for _ in range(_MOST_LINKS):
+        if name.name.isdecimal() and os.path.realpath(name.parent) == streams and name.exists():
+            return int(name.name)
+        if not name.is_symlink():
+            break
+        name = name.parent / name.readlink()
+    return None
+
+
 @contextmanager
 def atomic(path: FilePath) -> Iterator[BinaryIO]:
     """A file that takes the place of ``path`` only once it is whole."""
-    if os.path.exists(path) and not os.path.isfile(path):  # A pipe or a device: never replace it.
-        with open(path, "wb") as file:
+    number = descriptor(path)
+    # A stream, a pipe or a device is never replaced. Opening a stream anew would empty its file.
+    if number is not None or (os.path.exists(path) and not os.path.isfile(path)):
+        with open(path if number is None else os.dup(number), "wb") as file:
             yield file
         return
     target = Path(os.path.realpath(path))

@@ -225,3 +225,9 @@ def _with_units(
         for name, unit in zip(header, units, strict=False)
     ]
     return merged if is_header(merged) else None
+
+
+def format_table(names: list[str], rows: np.ndarray) -> Iterator[str]:
+    yield ",".join(names) + "\n"
+    for row in rows:
+        yield ",".join(map(repr, row.tolist())) + "\n"

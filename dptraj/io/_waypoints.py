@@ -1,13 +1,11 @@
 """Waypoint files."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from decimal import Decimal
 
 import numpy as np
 
-from dptraj import _validate as validate
-from dptraj._solve import Pins
+from dptraj._plan.routes.waypoints import Waypoints
 from dptraj.io import _columns as naming
 from dptraj.io._columns import ADVICE, Column
 from dptraj.io._disk import FilePath, blaming, read_text
@@ -16,42 +14,6 @@ from dptraj.io._table import Table, is_number, parse_numbers, parse_table
 _FULL_TURN = 2 * np.pi + 0.02  # With room for 6.3.
 # A Unix time this large is not in seconds.
 _EPOCH_UNITS = ((1e17, "ns"), (1e14, "us"), (1e11, "ms"))
-
-
-@dataclass(frozen=True, eq=False)
-class Waypoints:
-    """The contents of a waypoint file, as float64 NumPy arrays in metres, seconds and radians.
-
-    Attributes:
-        positions: (N, 2) or (N, 3).
-        times: (N,), from zero, or None.
-        yaw: (N,), unwrapped, or None.
-        notes: what was assumed or left out while reading.
-    """
-
-    positions: np.ndarray
-    times: np.ndarray | None = None
-    yaw: np.ndarray | None = None
-    notes: tuple[str, ...] = ()
-
-    @property
-    def durations(self) -> np.ndarray:
-        """(N - 1,): the time of each leg."""
-        if self.times is None:
-            raise ValueError("these waypoints have no times; use dptraj.allocate_durations")
-        return np.diff(self.times)
-
-    def pins(self, minimize: str | int = "snap", *, periodic: bool = False) -> Pins | None:
-        """For `solve`: pins that hold still wherever a position repeats. None if none does."""
-        points = self.positions
-        stays = (points == np.roll(points, -1, axis=0)).all(axis=1)
-        stays[-1] &= periodic
-        if not stays.any():
-            return None
-        stops = stays | np.roll(stays, 1)
-        stops[[0, -1]] |= not periodic
-        shape = (len(points), validate.parse_order(minimize) - 1, points.shape[1])
-        return Pins(np.zeros(shape), np.broadcast_to(stops[:, None, None], shape))
 
 
 def read_waypoints(

@@ -1,0 +1,107 @@
+"""Plain operations, spelt so that XLA makes good code of them. Each equals what it stands for."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+_FUSED_PARTS = 8
+
+
+def computed_once(value: Any) -> Any:
+    """The value, bit for bit, in a form that XLA will not recompute for each of its uses.
+
+    XLA copies cheap arithmetic into every consumer, but never a division. This divides by a one
+    that XLA cannot see through, and that LLVM then removes.
+    """
+    if value is None:
+        return value
+    bits = value.view(f"u{value.dtype.itemsize}")
+    return value / (1 + (bits >> (8 * bits.dtype.itemsize - 1) >> 1).astype(value.dtype))
+
+
+def stored(*arrays: jax.Array) -> tuple[jax.Array, ...]:
+    """The arrays, written to memory rather than recomputed for each entry of what uses them."""
+    return lax.optimization_barrier(arrays)
+
+
+def concatenate_apart(vectors: list[jax.Array]) -> jax.Array:
+    """Concatenate, keeping XLA from fusing the parts into one loop that branches on the index.
+
+    It does that up to eight parts, so leading vectors are split until there are more.
+    """
+    parts: list[jax.Array] = []
+    for done, vector in enumerate(vectors):
+        while len(vector) > 1 and len(parts) + len(vectors) - done <= _FUSED_PARTS:
+            head, vector = vector[:1], vector[1:]
+            info = jnp.finfo(head.dtype)  # A no-op that keeps the slices from being rejoined.
+            parts.append(lax.reduce_precision(head, info.nexp, info.nmant))
+        parts.append(vector)
+    return lax.concatenate(parts, 0)
+
+
+def extremes(values: Any) -> tuple[Any, Any]:
+    """The least and the greatest of positive numbers. Any other spoils their order or finiteness.
+
+    Comparing the bits as integers takes one pass, and is several times faster on CPU. It counts a
+    negative number or NaN as the greatest.
+    """
+    if isinstance(values, np.ndarray):
+        return values.min(), values.max()
+    kind = np.dtype(f"u{values.dtype.itemsize}")
+    bits = values.view(kind).ravel()
+    least, greatest = lax.reduce(
+        (bits, bits),
+        (kind.type(np.iinfo(kind).max), kind.type(0)),
+        lambda a, b: (jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1])),
+        (0,),
+    )
+    return least.view(values.dtype), greatest.view(values.dtype)
+
+
+def short_sum(values: jax.Array, axis: int) -> jax.Array:
+    """A sum over a short axis, written out so that it fuses with its neighbours."""
+    first, *rest = (lax.index_in_dim(values, i, axis, False) for i in range(values.shape[axis]))
+    return sum(rest, first)
+
+
+def sum_of_products(left: jax.Array, right: jax.Array) -> jax.Array:
+    """``(left * right).sum(0)``, with eight terms at a time written out.
+
+    A reduction costs more to launch than a short run of additions does.
+    """
+    groups = np.gcd(len(left), 8)
+    first, *rest = map(lax.mul, *(lax.split(x, [len(x) // groups] * groups) for x in (left, right)))
+    sums = sum(rest, first)
+    return short_sum(sums, 0) if len(sums) <= 4 else sums.sum(0)
+
+
+def pick(values: jax.Array, index: Any, axis: int = 0) -> jax.Array:
+    """``values.take(index, axis)``, with no test for an index that is negative or too large."""
+    return values.at[(slice(None),) * axis + (index,)].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
+
+
+def first_true(flags: Any) -> Any:
+    """The index of the first true flag on the last axis, or the last index.
+
+    `jnp.argmax` fails to lower in a float64 scope within a program that has float64 off.
+    """
+    index = np.arange(flags.shape[-1], dtype=np.int32).reshape((1,) * (flags.ndim - 1) + (-1,))
+    return (flags.shape[-1] - 1 - (flags.astype(np.int32) * index[..., ::-1]).max(axis=-1)).astype(
+        np.int32
+    )
+
+
+def choose_index(flag: jax.Array, if_true: jax.Array, if_false: jax.Array) -> jax.Array:
+    """`jnp.where` on integers, which JAX 0.10 cannot shard explicitly."""
+    return if_false + flag.astype(if_false.dtype) * (if_true - if_false)
+
+
+def one_or_nan(flag: Any, dtype: Any) -> jax.Array:
+    """``jnp.where(flag, 1, nan)``, for the same reason."""
+    one = jnp.asarray(flag, dtype)
+    return one / one

@@ -1,0 +1,117 @@
+"""Running a function in float64, whatever JAX's setting, and leaving that setting alone.
+
+JAX batches and differentiates a traced program later, when the scope that turned float64 on has
+ended. So each transformation gets a rule that turns it on again, and between those rules 64-bit
+values travel as pairs of 32-bit words, which nothing rounds.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+
+from dptraj._backend.codegen import one_or_nan
+from dptraj._backend.tracing import has_float64, is_traced, is_weak
+
+Result = TypeVar("Result")
+
+
+def _is_float(value: Any) -> bool:
+    return value.dtype.kind == "f"
+
+
+def _widen(leaf: Any) -> Any:
+    """Floats become float64. What is not traced goes through NumPy, which compiles nothing."""
+    array = leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
+    narrow = _is_float(array) and (array.dtype != float or is_weak(array))
+    return array.astype(np.float64) if narrow else array
+
+
+def _to_words(tree: Any) -> tuple[list, Callable[[list], Any]]:
+    """The leaves with no 64-bit type, and the way back. Call both with float64 on."""
+    leaves, structure = jax.tree.flatten(tree)
+    leaves = [x if isinstance(x, jax.Array) else np.asarray(x) for x in leaves]
+    wide = [x.dtype if x.dtype.itemsize == 8 else None for x in leaves]
+
+    def split(x: Any) -> Any:
+        if isinstance(x, np.ndarray):
+            return x[..., None].copy().view(np.uint32)
+        return jax.lax.bitcast_convert_type(x, np.uint32)
+
+    def restore(words: list) -> Any:
+        pairs = zip(words, wide, strict=True)
+        join = jax.lax.bitcast_convert_type
+        return structure.unflatten(x if dtype is None else join(x, dtype) for x, dtype in pairs)
+
+    return [
+        x if dtype is None else split(x) for x, dtype in zip(leaves, wide, strict=True)
+    ], restore
+
+
+def _sealed(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Run with float64 on, also under a later `jax.vmap`. The function may close over no array."""
+
+    def rule(size: int, batched: list, *arguments: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
+        result = _sealed(jax.vmap(function, in_axes=tuple(axes), axis_size=size))(*arguments)
+        return result, jax.tree.map(lambda _: True, result)
+
+    def call(*arguments: Any) -> Any:
+        with jax.enable_x64(True):
+            batchable = custom_vmap(function)
+            batchable.def_vmap(rule)
+            return batchable(*arguments)
+
+    return call
+
+
+def in_float64(
+    function: Callable[..., Result], has_gradient: Callable[[Result], Any], *arguments: Any
+) -> Result:
+    """Call a jitted function on pytrees of arrays, with float64 on. It has reverse mode only.
+
+    The gradient is NaN unless ``has_gradient(result)``, but zero if the loss does not use the
+    result, so that masking a bad one out of a batch works.
+    """
+    leaves, tree = jax.tree.flatten(arguments)
+    if not is_traced(leaves):
+        with jax.enable_x64(True):
+            return function(*tree.unflatten(map(_widen, leaves)))
+    traced = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
+    known, restore = _to_words({i: _widen(x) for i, x in enumerate(leaves) if i not in traced})
+    seal = (lambda function: function) if has_float64() else _sealed
+    restore_pull = []  # Only arrays can pass from the forward rule to the backward one.
+
+    def run(traced: dict[int, jax.Array], known: list) -> Result:
+        wide = restore(known) | {i: _widen(x) for i, x in traced.items()}
+        return function(*tree.unflatten(wide[i] for i in range(len(leaves))))
+
+    def forward(traced: dict[int, jax.Array], known: list) -> tuple[Result, tuple]:
+        result, pull = jax.vjp(lambda traced: run(traced, known), traced)
+        saved, way_back = _to_words(pull)
+        restore_pull.append(way_back)
+        return result, (saved, has_gradient(result))
+
+    def backward(residuals: tuple, cotangent: Result) -> tuple:
+        parts, layout = jax.tree.flatten(cotangent)
+        blanks = [np.zeros(x.shape, jax.dtypes.float0) for x in parts]
+
+        def pull_back(saved: list, sound: jax.Array, floats: dict[int, jax.Array]) -> dict:
+            whole = layout.unflatten(floats.get(i, x) for i, x in enumerate(blanks))
+            (gradients,) = restore_pull[-1](saved)(whole)
+            used = jnp.array([(x != 0).any() for x in floats.values()]).any()
+            return {
+                i: jnp.where(used, x * one_or_nan(sound, x.dtype), 0) if _is_float(x) else None
+                for i, x in gradients.items()
+            }
+
+        floats = {i: x for i, x in enumerate(parts) if _is_float(x)}
+        return seal(pull_back)(*residuals, floats), None
+
+    differentiable = jax.custom_vjp(seal(run))
+    differentiable.defvjp(seal(forward), backward)
+    # Flags leave a custom rule with explicit empty tangents, which `all` rejects and `&` drops.
+    return jax.tree.map(lambda x: x & True if x.dtype == bool else x, differentiable(traced, known))

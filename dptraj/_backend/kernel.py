@@ -1,0 +1,109 @@
+"""Making XLA:CPU compile a whole loop as one kernel.
+
+XLA:CPU launches each operation of a loop body separately, which costs several times the arithmetic
+of a sweep. An undocumented attribute on a call, the *hint*, makes it emit the callee as one
+function. Set ``DPTRAJ_CPU_HINT=0`` before the first call to turn it off.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from dptraj._backend.primitive import Arrays, Batch, deferred
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:
+    set_xla_metadata = None  # type: ignore[assignment,misc]
+
+Result = TypeVar("Result")
+
+# XLA in JAX 0.10 hands these, and reductions of more values than this, to a library. It then fails
+# to compile them under the hint.
+_LIBRARY_CALLS = ("dot_general", "sort", "scatter")
+_LARGEST_REDUCTION = 2**14
+
+
+def hinted(function: Callable[..., Result], buffers: int = 0) -> Callable[..., Result]:
+    """Give a function of array pytrees the hint, if it can take it. For `Program.on_one_cpu`.
+
+    Its last ``buffers`` arguments are arrays that it overwrites, and are not copied.
+    """
+
+    @jax.jit
+    def call(*values: Any) -> tuple[Result, jax.Array]:
+        # XLA in JAX 0.10 aborts the process if such a region never reads one of its arguments.
+        leaves = jax.tree.leaves(values[: len(values) - buffers])
+        firsts = [x[(0,) * x.ndim].astype("float32") for x in leaves if x.size]
+        return function(*values), jnp.stack(firsts)
+
+    def wrapped(*values: Any) -> Result:
+        if set_xla_metadata is None or os.environ.get("DPTRAJ_CPU_HINT") == "0":
+            return function(*values)
+        # A constant argument would be moved inside, and so go unread too.
+        values = jax.lax.optimization_barrier(values)
+        if _calls_library(call.trace(*values).jaxpr):
+            return call(*values)[0]
+        return set_xla_metadata(call(*values), xla_cpu_small_call="true", inlineable="false")[0]
+
+    return wrapped
+
+
+def _calls_library(part: Any) -> bool:
+    """Whether a jaxpr does, or any within the parameter of an equation."""
+    if isinstance(part, tuple):
+        return any(map(_calls_library, part))
+    for equation in getattr(part, "eqns", ()):
+        name = equation.primitive.name
+        large = name.startswith("reduce") and equation.invars[0].aval.size > _LARGEST_REDUCTION
+        if large or name.startswith(_LIBRARY_CALLS) or _calls_library((*equation.params.values(),)):
+            return True
+    return False
+
+
+@dataclass(frozen=True, eq=False)
+class _Kernel:
+    function: Any  # Jitted, from flat operands to any pytree.
+    traced: Any
+
+    def result_types(self, operands: Arrays) -> Sequence[Any]:
+        return self.traced.jaxpr.out_avals
+
+    def portable(self, operands: Arrays, accelerated: bool = False, size: int = 1) -> Arrays:
+        try:
+            from jax.extend.core import jaxpr_as_fun
+        except ImportError:  # Then it is traced a second time.
+            return jax.tree.leaves(self.function(*operands))
+        return jaxpr_as_fun(self.traced.jaxpr)(*operands)
+
+    def on_one_cpu(self, batch: Batch) -> Arrays:
+        def each(operands: Arrays) -> Arrays:
+            return batch._replace(operands=operands).scan(lambda _, x: (_, self.portable(x)), ())[1]
+
+        return hinted(each)(batch.operands)
+
+
+def one_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Wrap a function of array pytrees so that it runs as one kernel on a CPU, and as is elsewhere.
+
+    Under `jax.vmap`, the kernel loops over the batch. The function must not close over traced
+    values, and cannot be differentiated.
+    """
+
+    def wrapped(*arguments: Any) -> Result:
+        leaves, structure = jax.tree.flatten(arguments)
+        operands = list(map(jnp.asarray, leaves))
+
+        @jax.jit
+        def kernel(*operands: jax.Array) -> Result:
+            return function(*structure.unflatten(operands))
+
+        traced = kernel.trace(*operands)
+        results = deferred(_Kernel(kernel, traced), operands)
+        return jax.tree.structure(traced.out_info).unflatten(results)
+
+    return wrapped

@@ -1,0 +1,85 @@
+"""Scans over the rows of arrays, in the forms that XLA:CPU runs without copying."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+# Unsigned, so that indexing needs no test for negative values.
+INDEX = np.uint32
+Index = int | np.integer | jax.Array
+
+# (carry, row number, that row of the inputs) -> (carry, that row of the outputs)
+Step = Callable[[Any, jax.Array, Any], tuple[Any, Any]]
+
+
+def take(array: jax.Array, index: Index) -> jax.Array:
+    """One row. An index past the end is clamped."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def scan_rows(
+    step: Step, carry: Any, xs: Any, count: int, reverse: bool = False
+) -> tuple[Any, Any]:
+    """`lax.scan` with the row number counted in the carry, which spares an array of them."""
+
+    def body(state: Any, x: Any) -> Any:
+        row, carry = state
+        carry, y = step(carry, row, x)
+        return (row - 1 if reverse else row + 1, carry), y
+
+    start = INDEX(count - 1 if reverse else 0)
+    (_, carry), ys = lax.scan(body, (start, carry), xs, count, reverse=reverse)
+    return carry, ys
+
+
+def until(stop: Index | None, step: Step) -> Step:
+    """A step that leaves the carry as it is from row ``stop`` on."""
+
+    def guarded(carry: Any, row: jax.Array, x: Any) -> tuple[Any, Any]:
+        new, y = step(carry, row, x)
+        return jax.tree.map(partial(jnp.where, row < jnp.asarray(stop, INDEX)), new, carry), y
+
+    return step if stop is None else guarded
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Buffer:
+    """Rows of ``width`` values that are written in place in a flat array, from row ``first``."""
+
+    values: jax.Array
+    first: Index
+    width: int = field(metadata={"static": True})
+
+    def put(self, row: Index, values: jax.Array) -> "Buffer":
+        start = [(self.first + row) * self.width]
+        return replace(self, values=lax.dynamic_update_slice(self.values, values, start))
+
+    def get(self, row: Index) -> jax.Array:
+        return lax.dynamic_slice(self.values, [(self.first + row) * self.width], [self.width])
+
+    def rewrite(self, step: Step, carry: Any, xs: Any, count: int) -> tuple[Any, jax.Array]:
+        """A reverse scan whose outputs go here. With no ``xs``, its inputs are what they replace.
+
+        A row is read after the write before it, and carried. A read that XLA cannot prove to come
+        before a write would make it copy the whole array at every step.
+        """
+
+        def read(buffer: Buffer, row: Index) -> jax.Array | None:
+            return buffer.get(row) if xs is None else None
+
+        def overwrite(state: Any, row: jax.Array, x: Any) -> tuple[Any, None]:
+            carry, old, buffer = state
+            carry, new = step(carry, row, old if x is None else x)
+            buffer = buffer.put(row, new)
+            return (carry, read(buffer, row - 1), buffer), None
+
+        start = (carry, read(self, INDEX(count - 1)), self)
+        (carry, _, buffer), _ = scan_rows(overwrite, start, xs, count, reverse=True)
+        return carry, buffer.values

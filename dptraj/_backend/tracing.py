@@ -1,0 +1,56 @@
+"""Telling traced values from those that can be read now."""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(*values: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value in NumPy, if it can be read now. That includes values under a bare `jax.grad`."""
+    if isinstance(value, jax.core.Tracer):
+        value = getattr(value, "to_concrete_value", lambda: None)()
+    if value is None or (isinstance(value, jax.Array) and not value.is_fully_addressable):
+        return None
+    return np.asarray(value)
+
+
+def namespace(*values: object) -> Any:
+    """NumPy, which keeps float64 and compiles nothing, unless a value is JAX's."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
+
+
+def is_weak(value: object) -> bool:
+    """Whether an array came from a Python number, and so takes the type of what it meets."""
+    return getattr(value, "weak_type", False)
+
+
+def has_float64() -> bool:
+    return jax.dtypes.canonicalize_dtype(float).itemsize == 8
+
+
+def eagerly() -> AbstractContextManager:
+    """A scope in which jitted calls on concrete values run now, even inside a caller's trace."""
+    return getattr(jax.core, "eval_context", jax.ensure_compile_time_eval)()
+
+
+def filled(value: Any, like: jax.Array) -> jax.Array:
+    """A value with the type of ``like``, so that it can share a loop's carry. None is zero.
+
+    Under `jax.shard_map` a type includes the axes over which the array varies.
+    """
+    if value is None:
+        return jnp.zeros_like(like)
+    same = isinstance(value, jax.Array) and jax.typeof(value) == jax.typeof(like)
+    return value if same else value + jnp.zeros_like(like)
+
+
+def varying_like(tree: Any, scalar: jax.Array) -> Any:
+    """Under `jax.shard_map`, mark every array as varying if the scalar is."""
+    return jax.tree.map(lambda x: x + jnp.zeros_like(scalar), tree)

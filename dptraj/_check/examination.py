@@ -1,0 +1,150 @@
+"""The compiled part of `check`: measure what the table of limits names, and compare."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dptraj import _validate as validate
+from dptraj._check import jumps
+from dptraj._check.excursion import excursion
+from dptraj._check.report import QUANTITIES, Report, jump_name
+from dptraj._check.search import Summit
+from dptraj._check.summits import summits
+from dptraj._curve import piece
+from dptraj._curve.polynomial import derivative_factors
+from dptraj._curve.trajectory import Trajectory
+from dptraj._limits import ROWS, Limits, given
+from dptraj._limits.table import Row
+from dptraj._space import Region
+from dptraj._types import Scalar
+
+JUMP_TOLERANCE = 1e-3
+# By channel: how many derivatives always have their jumps measured, and what is no jump at all.
+_JUMPS = {"position": (3, None), "yaw": (1, 2 * np.pi)}
+
+
+def default_rtol(trajectory: Trajectory) -> float:
+    return 1e-6 if trajectory.coefficients.dtype == np.float32 else 1e-9
+
+
+@jax.jit
+def examine(
+    trajectory: Trajectory,
+    limits: Limits,
+    region: Region | None = None,
+    count: Scalar | None = None,
+    yaw: Trajectory | None = None,
+    yaw_count: Scalar | None = None,
+    rtol: Scalar | None = None,
+    jump_tolerance: Scalar = JUMP_TOLERANCE,
+) -> Report:
+    """`check` without validation, on the first ``count`` pieces."""
+    dtype = validate.float_dtype()
+    rtol = default_rtol(trajectory) if rtol is None else rtol
+    limits, region, rtol, tolerance = jax.tree.map(
+        partial(jnp.asarray, dtype=dtype), (limits, region, rtol, jump_tolerance)
+    )
+    path = _Channel("position", trajectory, count)
+    groups = path.measure(limits, tolerance)
+    if region is not None:
+        found = jax.tree.map(lambda x: x[None], excursion(path.curve(0), region, path.count))
+        groups.append(_Group({"corridor": region.tolerance}, found))
+    located = [path.locate(groups)]
+    if yaw is not None:
+        turn = _Channel("yaw", yaw, yaw_count)
+        located.append(turn.locate(more := turn.measure(limits, tolerance)))
+        groups += more
+
+    bounds = {name: bound for group in groups for name, bound in group.bounds.items()}
+    values, pieces, times = map(jnp.concatenate, zip(*located, strict=True))
+    ceilings = jnp.stack([jnp.asarray(np.inf if x is None else x, dtype) for x in bounds.values()])
+    signs = np.array([QUANTITIES[name].sign for name in bounds], dtype)
+    passed = jnp.isfinite(values) & (signs * values <= (signs + rtol) * ceilings)
+    narrow = partial(jnp.asarray, dtype=validate.float_dtype(trajectory.coefficients))
+    return Report(tuple(bounds), narrow(values), narrow(ceilings), passed, pieces, narrow(times))
+
+
+class _Group(NamedTuple):
+    """Quantities by name, with what each is held against, if anything; and their worst values."""
+
+    bounds: dict[str, Scalar | None]
+    found: Summit
+
+
+class _Channel:
+    """The position or the yaw, in the widest float type, with each unsound piece made NaN."""
+
+    def __init__(self, name: str, trajectory: Trajectory, count: Scalar | None) -> None:
+        dtype = validate.float_dtype()
+        coefficients = jnp.asarray(trajectory.coefficients, dtype)
+        self.durations = durations = jnp.asarray(trajectory.durations, dtype)
+        sound = (
+            jnp.isfinite(coefficients).all(axis=(1, 2)) & (durations >= 0) & (durations < np.inf)
+        )
+        self.coefficients = jnp.where(sound[:, None, None], coefficients, jnp.nan)
+        self.count = jnp.asarray(len(durations) if count is None else count, np.int32)
+        self.name, self.periodic = name, trajectory.periodic
+        self.powers = piece.powers(durations, np.arange(coefficients.shape[1]))
+
+    def curve(self, derivative: int, size: int | None = None) -> jax.Array:
+        """A derivative over the fraction of each piece, with ``size`` coefficients."""
+        full = self.coefficients.shape[1]
+        size = max(full - derivative, 1) if size is None else size
+        factors = np.zeros((1, size, 1), self.powers.dtype)
+        factors[0, : max(full - derivative, 0), 0] = derivative_factors(full, derivative)
+        rolled = jnp.roll(self.coefficients, -derivative, axis=1)[:, :size]
+        return rolled * factors * self.powers[:, :size]
+
+    def measure(self, limits: Limits, tolerance: jax.Array) -> list[_Group]:
+        groups = self._extremes(limits)
+        peaks = {name: g.found.value[i] for g in groups for i, name in enumerate(g.bounds)}
+        return [*groups, self._jumps(limits, peaks, tolerance)]
+
+    def _extremes(self, limits: Limits) -> list[_Group]:
+        """One search for each measure."""
+        limited, (_, size, width) = given(limits, self.name), self.coefficients.shape
+        rows = {
+            name: row
+            for name, row in ROWS.items()
+            if name in limited or (row.channel == self.name and row.always_measured)
+        }
+        # With fewer than three axes, the flight is level.
+        level = max(3 - width, 0) * any(not row.always_measured for row in rows.values())
+        size = max(size - min(row.derivative for row in rows.values()), 1)
+
+        def signal(row: Row) -> jax.Array:
+            curve = jnp.pad(self.curve(row.derivative, size), ((0, 0), (0, 0), (0, level)))
+            return row.kind.signal(curve, limits.gravity)
+
+        groups = []
+        for measure in dict.fromkeys(row.kind.measure for row in rows.values()):
+            members = {name: row for name, row in rows.items() if row.kind.measure is measure}
+            stack = jnp.stack([signal(row) for row in members.values()])
+            signs = np.array([row.kind.sign for row in members.values()], stack.dtype)
+            bounds = {name: getattr(limits, name) for name in members}
+            groups.append(_Group(bounds, summits(stack, signs, self.count, measure)))
+        return groups
+
+    def _jumps(self, limits: Limits, peaks: dict[str, jax.Array], tolerance: jax.Array) -> _Group:
+        """A jump makes every higher derivative infinite, so it breaks the limits on those."""
+        leeways = jumps.leeways(limits, self.name, peaks, tolerance)
+        always, period = _JUMPS[self.name]
+        orders = range(max(always, len(leeways)))
+        curves = jnp.stack([self.curve(k, self.coefficients.shape[1]) for k in orders])
+        gaps = jumps.gaps(curves, self.count, self.periodic, period)
+        held = max(len(leeways), self.name == "position")
+        bounds = {jump_name(self.name, k): tolerance if k < held else None for k in orders}
+        return _Group(bounds, jumps.worst(gaps, self.durations, leeways, tolerance))
+
+    def locate(self, groups: list[_Group]) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The values, pieces and times of all."""
+        values, pieces, fractions = map(
+            jnp.concatenate, zip(*(g.found for g in groups), strict=True)
+        )
+        index = jnp.arange(len(self.durations), dtype=np.int32)[None]
+        share = jnp.where(index == pieces[:, None], fractions[:, None], 1)
+        times = jnp.where(index <= pieces[:, None], share * self.durations[None], 0).sum(axis=1)
+        return values, pieces, times

@@ -1,0 +1,102 @@
+"""How far a curve leaves a union of convex cells: a corridor's polytopes, or a tube's legs."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dptraj._backend.codegen import first_true
+from dptraj._backend.kernel import one_kernel
+from dptraj._backend.loops import take
+from dptraj._check.search import NOISE, PATIENCE, Finding, Summit, climb, moving, near, slope
+from dptraj._curve.integrals import safe_norm
+from dptraj._curve.piece import evaluate
+from dptraj._space import Corridor, Region
+from dptraj._space.tube import from_leg
+
+_STRETCHES_PER_SEAM = 256
+
+# (one cell's numbers, an origin (D,), points (K, D) relative to it) -> how far the farthest is out
+Reach = Callable[[jax.Array, jax.Array, jax.Array], jax.Array]
+
+
+def _beyond_faces(cell: jax.Array, origin: jax.Array, points: jax.Array) -> jax.Array:
+    room = cell[-1] - sum(cell[d] * origin[d] for d in range(len(origin)))
+    spans = sum(cell[None, d] * points[:, d, None] for d in range(len(origin)))
+    return jnp.max(spans - room[None])
+
+
+def _beyond_radius(cell: jax.Array, origin: jax.Array, points: jax.Array) -> jax.Array:
+    start, leg = cell[:-1].reshape(2, -1)
+    return safe_norm(from_leg(points + (origin - start)[None], leg)).max() - cell[-1]
+
+
+def _cells(region: Region) -> tuple[jax.Array, Reach]:
+    if isinstance(region, Corridor):
+        offsets = jnp.where(jnp.any(region.normals != 0, axis=-1), region.offsets, jnp.inf)
+        return jnp.concatenate([region.normals.mT, offsets[:, None]], axis=1), _beyond_faces
+    columns = [region.starts, region.ends - region.starts, region.radii[:, None]]
+    return jnp.concatenate(columns, axis=1), _beyond_radius
+
+
+def _search(reach: Reach, curves: jax.Array, cells: jax.Array, count: jax.Array) -> Summit:
+    """The greatest, over time, of the least, over cells, of the distance outside.
+
+    One cell bounds a stretch. It is the one that holds the stretch's end, looked for outwards from
+    the last one used; so only a new record costs a pass over all of them.
+    """
+    size = len(cells)
+
+    def probe(origin: jax.Array, points: jax.Array, best: jax.Array, memo: jax.Array) -> Finding:
+        noise = NOISE / 2 * jnp.finfo(points.dtype).eps * (jnp.max(abs(points)) + best)
+
+        def outside(cell: jax.Array, points: jax.Array) -> jax.Array:
+            return reach(take(cells, cell.astype(np.int32)), origin, points)
+
+        def look(state: jax.Array) -> jax.Array:
+            tries, least, _ = state
+            turn = tries.astype(np.int32)
+            away = jnp.where(turn & 1 == 1, (turn + 1) >> 1, -(turn >> 1))  # 0, 1, -1, 2, ...
+            cell = jax.lax.rem(memo.astype(np.int32) + away + size, np.int32(size))
+            distance = outside(cell, points[-1:])
+            nearest = jnp.where(distance < least, cell.astype(memo.dtype), state[2])
+            return jnp.stack([tries + 1, jnp.minimum(distance, least), nearest])
+
+        _, least, nearest = jax.lax.while_loop(
+            lambda state: (state[0] < size) & (state[1] > best + noise / 2),
+            look,
+            jnp.stack([0 * memo, jnp.full_like(memo, jnp.inf), memo]),
+        )
+        # A search that stopped early has not shown that its cell is the nearest.
+        value = jnp.where(least <= best + noise / 2, best, least)
+        return Finding(value, jnp.ones_like(value), outside(nearest, points), noise, nearest)
+
+    return climb(curves, count, probe, 0.0, PATIENCE + _STRETCHES_PER_SEAM * size)
+
+
+def excursion(curves: jax.Array, region: Region, count: jax.Array) -> Summit:
+    """The farthest outside, or zero, with gradients. It is NaN if the region is not finite."""
+    cells, reach = _cells(region)
+    found = one_kernel(partial(_search, reach))(*jax.lax.stop_gradient((curves, cells)), count)
+
+    def distances(fraction: jax.Array, inputs: tuple) -> jax.Array:
+        point = evaluate(inputs[0], fraction)
+        return jax.vmap(reach, (0, None, None))(inputs[1], point, jnp.zeros_like(point[None]))
+
+    def condition(fraction: jax.Array, inputs: tuple) -> jax.Array:
+        """The distance is stationary, or else it is handed from one cell to another."""
+        values, rates = slope(distances, fraction, inputs)
+        nearest = first_true(values == values.min())
+        gaps, closing = values - values[nearest], abs(rates - rates[nearest])
+        ties = (rates * rates[nearest] < 0) & near(gaps, closing)
+        return jnp.where(ties.any(), gaps[first_true(ties)], rates[nearest])
+
+    def least(fraction: jax.Array, inputs: tuple) -> jax.Array:
+        return distances(fraction, inputs).min()
+
+    live = moving(found, least, condition, (take(curves, found.piece), cells))
+    found = jax.tree.map(partial(jnp.where, found.value > 0), live, found)
+    sound = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(region)]).all()
+    return found._replace(value=jnp.where(sound, found.value, jnp.nan))

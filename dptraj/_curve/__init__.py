@@ -1,0 +1,1 @@
+"""Piecewise polynomials: `Trajectory`, `solve`, yaw and flatness."""

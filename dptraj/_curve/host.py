@@ -1,0 +1,79 @@
+"""Trajectories on the host: in NumPy float64, and evaluated by SciPy, which compiles nothing."""
+
+from __future__ import annotations
+
+from math import factorial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy  # Its submodules load on first use, which most commands never come to.
+
+from dptraj import _validate as validate
+from dptraj._backend.tracing import is_traced
+from dptraj._curve.trajectory import Trajectory, as_single
+
+if TYPE_CHECKING:
+    from scipy.interpolate import PPoly
+
+
+def on_host(trajectory: Trajectory, name: str = "trajectory") -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients and durations of one sound trajectory, in float64 and without padding."""
+    if is_traced(trajectory):
+        raise ValueError(f"{name} must be concrete: call this outside jit, vmap and grad")
+    single = as_single(name, trajectory)
+    coefficients, durations = (
+        np.asarray(single.coefficients, float),
+        np.asarray(single.durations, float),
+    )
+    validate.require_finite(f"{name}.coefficients", coefficients)
+    padding = (durations == 0) & durations.any()
+    validate.require_positive(f"{name}.durations", np.where(padding, 1, durations))
+    if padding.any():
+        return coefficients[~padding], durations[~padding]
+    return coefficients, durations
+
+
+def yaw_on_host(yaw: Trajectory | None, durations: np.ndarray) -> np.ndarray:
+    """The coefficients (M, K, 1) of a yaw on these knots. No yaw is a yaw of zero."""
+    if yaw is None:
+        return np.zeros((len(durations), 1, 1))
+    coefficients, own = on_host(yaw, "yaw")
+    if coefficients.shape[::2] != (len(durations), 1) or not np.allclose(own, durations, 1e-6, 0):
+        raise ValueError("yaw must have one dimension and the trajectory's durations")
+    return coefficients
+
+
+def hosted(
+    coefficients: np.ndarray,
+    durations: np.ndarray,
+    periodic: bool = False,
+    order: int | None = None,
+) -> Trajectory:
+    """A trajectory whose arrays stay in NumPy, so that JAX's float32 default cannot round them."""
+    trajectory = Trajectory(coefficients, durations, periodic, order)  # type: ignore[arg-type]
+    on_host(trajectory)
+    validate.require_positive("trajectory.durations", durations)
+    return trajectory
+
+
+def unpadded(trajectory: Trajectory) -> Trajectory:
+    """The same in NumPy, in its own type, without its pieces of no duration."""
+    dtype = np.float32 if np.asarray(trajectory.coefficients).dtype == np.float32 else float
+    coefficients, durations = on_host(trajectory)
+    return hosted(
+        coefficients.astype(dtype), durations.astype(dtype), trajectory.periodic, trajectory.order
+    )
+
+
+def curve_on(coefficients: np.ndarray, times: np.ndarray) -> PPoly:
+    """Pieces between the given knot times, for evaluation that compiles nothing."""
+    return scipy.interpolate.PPoly(coefficients[:, ::-1].transpose(1, 0, 2).copy(), times)
+
+
+def as_curve(coefficients: np.ndarray, durations: np.ndarray) -> PPoly:
+    return curve_on(coefficients, np.concatenate([[0.0], np.cumsum(durations)]))
+
+
+def expand(curve: PPoly, times: np.ndarray) -> np.ndarray:
+    """The coefficients (len(times), K, D) of the pieces that hold these times, about them."""
+    return np.stack([curve(times, k) / factorial(k) for k in range(len(curve.c))], axis=1)

@@ -1,0 +1,6 @@
+"""The minimum-energy spline through waypoints, its energy, and their analytic gradients."""
+
+from dptraj._curve.solve.api import energy, solve
+from dptraj._curve.solve.pins import Pins
+
+__all__ = ["Pins", "energy", "solve"]

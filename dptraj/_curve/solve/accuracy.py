@@ -1,0 +1,114 @@
+"""When an answer can be trusted: which method keeps it, and when none does.
+
+These functions take NumPy or JAX values, so that one rule serves both the error raised on
+concrete input and the NaN returned on traced input.
+"""
+
+from math import perm
+from typing import Any
+
+import numpy as np
+
+from dptraj import _validate as validate
+from dptraj._backend.codegen import extremes
+from dptraj._types import Flag
+
+# By order s, the largest spread of durations at which position, velocity and acceleration stay
+# accurate on the worst routes found: runs of short pieces among long ones.
+# Cholesky in float64, to about 1e-8:
+CHOLESKY_SPREAD = {1: np.inf, 2: 1e6, 3: 3e3, 4: 56.0, 5: 7.0, 6: 3.0}
+# The square-root form, by bytes in a float: to about 3e-3 in float32 and 3e-6 in float64.
+SQRT_SPREAD = {
+    4: {1: np.inf, 2: 1e8, 3: 1e5, 4: 5e3, 5: 110.0, 6: 12.0},
+    8: {1: np.inf, 2: 1e14, 3: 1e12, 4: 1e8, 5: 3e4, 6: 1e3},
+}
+_USE_FLOAT64 = 'use float64 (jax.config.update("jax_enable_x64", True))'
+
+
+def duration_range(order: int, dtype: np.dtype) -> tuple[float, float]:
+    """Outside this range, the highest coefficient overflows, or underflows without a trace."""
+    digits = 32 if dtype.itemsize == 4 else 280
+    return 10 ** (-(digits + 4) / (2 * order - 1)), 10 ** (digits / (2 * order - 1))
+
+
+def resolves(farthest: Any, longest_leg: Any, dtype: np.dtype) -> Any:
+    """Whether rounding a coordinate moves it by less than 1 mm, or 1e-4 of the longest leg."""
+    rounding = farthest * (float(np.finfo(dtype).eps) / 2)
+    return (rounding <= 1e-3) | (rounding <= 1e-4 * longest_leg)
+
+
+def guard_points(name: str, points: Any, dtype: np.dtype, guarded: bool = True) -> Flag:
+    """Whether points (N, D) are finite and, if ``guarded``, whether ``dtype`` resolves them."""
+    nearest, farthest = extremes(abs(points))
+    ok = validate.insist(
+        (nearest <= farthest) & (farthest < np.inf), lambda: validate.require_finite(name, points)
+    )
+    # The legs cost another pass, which a known route near the origin and a traced float64 one skip.
+    plain = resolves(farthest, 0, dtype) if ok is True else dtype.itemsize > 4
+    if plain or not guarded:
+        return ok
+    longest = extremes(abs(points[1:] - points[:-1]))[1]
+    expected = (
+        f"near enough to the origin for {dtype} to resolve the route: subtract a local origin, or "
+        + _USE_FLOAT64
+    )
+    return ok & validate.insist(
+        resolves(farthest, longest, dtype),
+        lambda: validate.require(
+            name, points, lambda x: resolves(abs(x), longest, dtype), expected
+        ),
+    )
+
+
+def guard_durations(times: Any, order: int, guarded: bool) -> tuple[Flag, Any, Any]:
+    """Whether durations suit their type and, if ``guarded``, each other; and their extremes."""
+    shortest, longest = extremes(times)
+    low, high = duration_range(order, times.dtype)
+    expected = f"from {low:.2g} to {high:.2g} s for its powers to fit {times.dtype}"
+    ok = validate.insist(
+        (low <= shortest) & (shortest <= longest) & (longest <= high),
+        lambda: (
+            validate.require_positive("durations", times)
+            and validate.require("durations", times, lambda x: (x >= low) & (x <= high), expected)
+        ),
+    )
+    if guarded:
+        limit = SQRT_SPREAD[times.dtype.itemsize][order]
+        remedy = f", or {_USE_FLOAT64}" if times.dtype.itemsize == 4 else ""
+        ok &= validate.insist(
+            longest <= shortest * limit,
+            lambda: (
+                f"durations[{times.argmax()}] = {longest:g} and durations[{times.argmin()}] = "
+                f"{shortest:g} spread by more than {limit:g}, too far for an accurate answer in "
+                f"{times.dtype}: merge waypoints that nearly coincide{remedy}"
+            ),
+        )
+    return ok, shortest, longest
+
+
+def ill_conditioned(shortest: Any, longest: Any, order: int) -> Any:
+    """Whether these durations need the square-root form in float64."""
+    return longest > shortest * CHOLESKY_SPREAD[order]
+
+
+def determined(xp: Any, durations: Any, mask: Any, order: int) -> Any:
+    """For each axis, whether the waypoints and pins single out one curve.
+
+    A polynomial of degree below s costs no energy, so the conditions must leave none but zero.
+    With s waypoints or more they always do. With fewer, that can depend on the durations.
+    """
+    times = xp.concatenate([xp.zeros_like(durations[:1]), xp.cumsum(durations)])
+    t = 2 * times / times[-1] - 1
+    basis = xp.stack(
+        [
+            xp.stack(
+                [perm(j, k) / perm(order - 1, k) * t ** max(j - k, 0) for j in range(order)], -1
+            )
+            for k in range(order)
+        ],
+        axis=1,
+    )
+    active = xp.concatenate([xp.ones_like(mask[:, :1]), mask], axis=1).astype(basis.dtype)
+    conditions = xp.moveaxis(active, -1, 0)[..., None] * basis[None]
+    singular = xp.linalg.svd(conditions.reshape(mask.shape[-1], -1, order), compute_uv=False)
+    return singular[:, -1] > singular[:, 0] * float(np.finfo(durations.dtype).eps) ** (2 / 3)

@@ -1,0 +1,106 @@
+"""`solve` and `energy`."""
+
+from functools import partial
+
+import chex
+import jax
+from jax.typing import ArrayLike
+from jaxtyping import Float, Real
+
+from dptraj._curve.solve import gradients
+from dptraj._curve.solve.arguments import Arguments, build, parse
+from dptraj._curve.solve.pins import Pins
+from dptraj._curve.trajectory import Trajectory
+from dptraj._types import Array
+from dptraj._validate import parse_flag
+
+
+@partial(jax.jit, static_argnames="forward_mode")
+def _solve(arguments: Arguments, forward_mode: bool) -> Trajectory:
+    spline, ill_conditioned = build(arguments)
+    rule = gradients.raw_coefficients if forward_mode else gradients.coefficients
+    coefficients = rule(spline, arguments.method, ill_conditioned)
+    chex.assert_shape(
+        coefficients, (len(spline.durations), 2 * spline.order, spline.waypoints.shape[1])
+    )
+    return Trajectory(coefficients, spline.durations * spline.valid, periodic=spline.closed)
+
+
+@partial(jax.jit, static_argnames="forward_mode")
+def _energy(arguments: Arguments, forward_mode: bool) -> jax.Array:
+    spline, ill_conditioned = build(arguments)
+    rule = gradients.raw_energy if forward_mode else gradients.energy
+    return rule(spline, arguments.method, ill_conditioned)
+
+
+def solve(
+    waypoints: Real[ArrayLike, "N D"],
+    durations: Real[ArrayLike, " M"],
+    minimize: str | int = "snap",
+    *,
+    start_derivatives: Real[ArrayLike, "_ D"] | None = None,
+    end_derivatives: Real[ArrayLike, "_ D"] | None = None,
+    pins: Pins | None = None,
+    periodic: bool = False,
+    method: str = "auto",
+    forward_mode: bool = False,
+) -> Trajectory:
+    """The curve through the waypoints that minimises the integral of |p^(s)|^2, in O(M).
+
+    Any loss on the result has analytic gradients for every array argument, at the cost of one more
+    sweep. The float type that goes in comes out.
+
+    Args:
+        waypoints: (M + 1, D), both ends included; (M, D) if ``periodic``.
+        durations: (M,), in seconds.
+        minimize: "acceleration", "jerk", "snap", or the order s as an int from 1 to 6.
+        start_derivatives, end_derivatives: (k, D) with k < s: velocity, acceleration, ... The rest
+            are zero. Given together with ``pins``, they fix that whole end.
+        pins: derivatives to fix or free at any waypoint, the ends included.
+        periodic: close the loop smoothly; the last piece returns to the first waypoint.
+        method: "auto" takes the fastest method that is accurate, and refuses input on which none
+            is. "cholesky" and "sqrt" force one, with no such guard.
+        forward_mode: allow `jax.jvp` and `jax.jacfwd`. Reverse mode still works, more slowly.
+
+    Raises:
+        ValueError: on bad input. A bad value that is traced cannot raise: it makes the result and
+            its gradient NaN, for that batch element alone.
+
+    >>> trajectory = solve([[0, 0], [2, 1], [4, 0]], [1.0, 1.0], "jerk")
+    >>> [round(x, 3) for x in trajectory(1.0, derivative=1).tolist()]
+    [3.75, 0.0]
+    """
+    arguments = parse(
+        waypoints, durations, minimize, start_derivatives, end_derivatives, pins, periodic, method
+    )
+    return _solve(arguments, parse_flag("forward_mode", forward_mode))
+
+
+def energy(
+    waypoints: Real[ArrayLike, "N D"],
+    durations: Real[ArrayLike, " M"],
+    minimize: str | int = "snap",
+    *,
+    start_derivatives: Real[ArrayLike, "_ D"] | None = None,
+    end_derivatives: Real[ArrayLike, "_ D"] | None = None,
+    pins: Pins | None = None,
+    periodic: bool = False,
+    method: str = "auto",
+    forward_mode: bool = False,
+) -> Float[Array, ""]:
+    """``solve(...).energy()``, with a gradient that needs no second sweep.
+
+    With p^(k) the k-th derivative at the start of a piece,
+
+        dJ/dq = 2 (-1)^s (p^(2s-1) after the waypoint - p^(2s-1) before it),
+        dJ/dT = -|p^(s)|^2 - 2 sum_{k=1}^{s-1} (-1)^k p^(s-k) . p^(s+k).
+
+    The arguments are those of `solve`.
+
+    >>> round(float(energy([[0], [1]], [1.0], "jerk")), 2)
+    720.0
+    """
+    arguments = parse(
+        waypoints, durations, minimize, start_derivatives, end_derivatives, pins, periodic, method
+    )
+    return _energy(arguments, parse_flag("forward_mode", forward_mode))

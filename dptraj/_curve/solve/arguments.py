@@ -1,0 +1,208 @@
+"""From the arguments of `solve` to a `Spline`, refusing what cannot be answered.
+
+Each guard is stated once, for NumPy and JAX alike. `parse` runs those whose values it can read, and
+they raise. `build` is traced, and runs them all for a flag.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from dptraj import _validate as validate
+from dptraj._backend.tracing import concrete, is_traced, namespace, varying_like
+from dptraj._curve.solve import accuracy
+from dptraj._curve.solve.pins import Pins
+from dptraj._curve.solve.spline import Spline
+from dptraj._types import Array, Flag
+
+_METHODS = ("auto", "cholesky", "sqrt")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Arguments:
+    waypoints: Float[Array, "N D"]
+    durations: Float[Array, " M"]
+    start: Float[Array, "_ D"] | None
+    end: Float[Array, "_ D"] | None
+    pins: Pins | None
+    order: int = field(metadata={"static": True})
+    periodic: bool = field(metadata={"static": True})
+    method: str = field(metadata={"static": True})
+    guarded: bool = field(metadata={"static": True})  # Refuse what would be inaccurate.
+    given_ends: tuple[bool, bool] = field(metadata={"static": True})
+
+
+def end_state(name: str, value: Any, order: int, width: int, dtype: np.dtype) -> Any:
+    if value is None:
+        return None
+    array = validate.as_array(name, value)
+    if array.shape == (0,):
+        array = array.reshape(0, width)
+    if array.ndim != 2 or array.shape[1] != width:
+        raise ValueError(
+            f"{name} must have shape (k, {width}), with rows for velocity, acceleration, ...; "
+            f"got {array.shape}"
+        )
+    if len(array) >= order:
+        raise ValueError(
+            f"{name} has {len(array)} rows, but minimising derivative {order} fixes at most "
+            f"{order - 1}"
+        )
+    return validate.cast(array, dtype)
+
+
+def _pins(pins: Any, shape: tuple[int, ...], dtype: np.dtype) -> Pins | None:
+    if pins is None:
+        return None
+    values = validate.as_array("pins.values", pins.values)
+    mask = jnp.asarray(pins.mask) if is_traced(pins.mask) else np.asarray(pins.mask)
+    for name, array in (("values", values), ("mask", mask)):
+        if array.shape != shape:
+            raise ValueError(
+                f"pins.{name} must have shape (waypoints, s - 1, D) = {shape}; got {array.shape}"
+            )
+    if mask.dtype != bool:
+        raise ValueError(f"pins.mask must hold booleans; got {mask.dtype}")
+    return Pins(validate.cast(values, dtype), mask)
+
+
+def parse(
+    waypoints: Any,
+    durations: Any,
+    minimize: str | int,
+    start_derivatives: Any,
+    end_derivatives: Any,
+    pins: Pins | None,
+    periodic: bool,
+    method: str,
+) -> Arguments:
+    order, periodic = validate.parse_order(minimize), validate.parse_flag("periodic", periodic)
+    if not isinstance(method, str) or method not in _METHODS:
+        raise ValueError(f"method must be one of {_METHODS}; got {method!r}")
+    if pins is not None and not isinstance(pins, Pins):
+        raise ValueError(f"pins must be a dptraj.Pins; got {type(pins).__name__}")
+    if periodic and (start_derivatives is not None or end_derivatives is not None):
+        raise ValueError(
+            "a periodic trajectory has no start_derivatives or end_derivatives; use pins"
+        )
+    dtype = validate.float_dtype(
+        waypoints, durations, start_derivatives, end_derivatives, pins and pins.values
+    )
+    points = validate.cast(validate.as_waypoints(waypoints), dtype)
+    times = validate.cast(validate.as_array("durations", durations), dtype)
+    count, width = points.shape
+    if times.shape != (count - 1 + periodic,):
+        raise ValueError(
+            f"durations must have shape ({count - 1 + periodic},) for {count} waypoints"
+            f"{' in a loop' * periodic}; got {times.shape}"
+        )
+    guarded = method == "auto"
+    if (known := concrete(points)) is not None:
+        accuracy.guard_points("waypoints", known, dtype, guarded)
+    if (known := concrete(times)) is not None:
+        _, shortest, longest = accuracy.guard_durations(known, order, guarded)
+        if guarded:
+            method = "sqrt" if accuracy.ill_conditioned(shortest, longest, order) else "cholesky"
+    if guarded and (dtype.itemsize == 4 or pins is not None):
+        method = "sqrt"
+    arguments = Arguments(
+        points,
+        times,
+        end_state("start_derivatives", start_derivatives, order, width, dtype),
+        end_state("end_derivatives", end_derivatives, order, width, dtype),
+        _pins(pins, (count, order - 1, width), dtype),
+        order,
+        periodic,
+        method,
+        guarded,
+        (start_derivatives is not None, end_derivatives is not None),
+    )
+    if pins is not None or any(arguments.given_ends):
+        _guard_derivatives(jax.tree.map(concrete, arguments), count)
+    return arguments
+
+
+def _guard_derivatives(arguments: Arguments, count: int) -> Flag:
+    """Whether the ends and the pins are finite, agree, and single out one curve.
+
+    An array that cannot be read is None, and what depends on it is passed over.
+    """
+    ok: Flag = True
+    states = {"start_derivatives": (arguments.start, 0), "end_derivatives": (arguments.end, -1)}
+    given = {name: pair for name, pair in states.items() if pair[0] is not None}
+    for name, (state, _) in given.items():
+        ok &= validate.require_finite(name, state)
+    pins, order = arguments.pins, arguments.order
+    if pins is None or pins.mask is None or order == 1:
+        return ok
+    xp = namespace(pins)
+    if pins.values is not None:
+        values = xp.where(pins.mask, pins.values, 0)
+        ok &= validate.require_finite("pins.values", values)
+        for name, (_, knot) in given.items():
+            twice = f"{name} and pins.values[{knot}] both give that end's derivatives"
+            ok &= validate.insist((values[knot] == 0).all(), twice.format)
+    if arguments.periodic or count >= order:
+        return ok
+    # Unequal, unrelated durations stand in for unknown ones: what fails for these fails for all.
+    times = (
+        np.sqrt(np.arange(count - 1) + 2.0) if arguments.durations is None else arguments.durations
+    )
+    unique = accuracy.determined(xp, times, _mask(arguments, pins), order)
+    return ok & validate.insist(
+        unique.all(),
+        lambda: (
+            f"pins leave too few conditions on axis {unique.argmin()} for a unique answer: "
+            f"minimising derivative {order} needs {order} independent ones, and {count} waypoints "
+            f"give {count}. Pin more derivatives, starting with a velocity"
+        ),
+    )
+
+
+def _mask(arguments: Arguments, pins: Pins) -> jax.Array:
+    """That of the pins, and the whole of each end that is given."""
+    whole = np.zeros((len(pins.mask), 1, 1), bool)
+    whole[[0, -1], 0, 0] = arguments.given_ends
+    return pins.mask | whole
+
+
+def _derivatives(arguments: Arguments) -> tuple[jax.Array, jax.Array | None]:
+    """The ``values`` and ``pinned`` of a `Spline`."""
+    width, dtype = arguments.waypoints.shape[1], arguments.waypoints.dtype
+    states = [
+        jnp.zeros((arguments.order - 1, width), dtype)
+        if state is None
+        else jnp.pad(state, ((0, arguments.order - 1 - len(state)), (0, 0)))
+        for state in (arguments.start, arguments.end)
+    ]
+    if arguments.pins is None or arguments.order == 1:
+        return jnp.stack(states), None
+    values = jnp.where(arguments.pins.mask, arguments.pins.values, 0)
+    for knot in (0, -1):
+        if arguments.given_ends[knot]:
+            values = values.at[knot].set(states[knot])
+    return values, _mask(arguments, arguments.pins).astype(dtype)
+
+
+def build(arguments: Arguments) -> tuple[Spline, jax.Array]:
+    """The spline, NaN if anything is wrong; and whether it needs the square-root form."""
+    waypoints, durations, order = arguments.waypoints, arguments.durations, arguments.order
+    fixed = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, arguments))
+    ok, shortest, longest = accuracy.guard_durations(fixed.durations, order, arguments.guarded)
+    ok &= accuracy.guard_points("waypoints", fixed.waypoints, waypoints.dtype, arguments.guarded)
+    ok &= _guard_derivatives(fixed, len(waypoints))
+    values, pinned = _derivatives(arguments)
+    if arguments.periodic:
+        waypoints = jnp.concatenate([waypoints, waypoints[:1]])
+        if pinned is not None:
+            values, pinned = (jnp.concatenate([x, x[:1]]) for x in (values, pinned))
+    valid = validate.nan_unless(ok, jnp.ones_like(shortest))
+    unit = valid * jnp.sqrt(shortest) * jnp.sqrt(longest)
+    spline = Spline(waypoints, durations, values, pinned, unit, valid, order, arguments.periodic)
+    # Its cotangent will vary over the devices if any of it does.
+    return varying_like(spline, valid), ok & accuracy.ill_conditioned(shortest, longest, order)

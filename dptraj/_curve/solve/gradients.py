@@ -1,0 +1,112 @@
+"""The two `custom_vjp` rules: the adjoint for any loss, and the paper's gradient of the energy."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from math import factorial, perm
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dptraj._curve.polynomial import energy_factor
+from dptraj._curve.solve.spline import Adjoint, Energy, Spline
+from dptraj._sweep.implicit import solve_chain
+
+# (pieces, end, k) to the gradient by the k-th derivative at that end (0 or 1) of those pieces.
+EndGradient = Callable[[slice, int, int], jax.Array]
+
+
+def raw_coefficients(spline: Spline, method: str, ill_conditioned: jax.Array) -> jax.Array:
+    """(M, 2s, D). Differentiable in every mode, but slower in reverse than `coefficients`."""
+    shape = (len(spline.durations), 2 * spline.order, spline.waypoints.shape[1])
+    return solve_chain(spline, method, shape[1] * shape[2], ill_conditioned).reshape(shape)
+
+
+def raw_energy(spline: Spline, method: str, ill_conditioned: jax.Array) -> jax.Array:
+    return _energy_forward(spline, method, ill_conditioned)[0]
+
+
+def _gather(spline: Spline, by_end: EndGradient, by_duration: jax.Array) -> tuple[Spline, None]:
+    """A spline's cotangent: each knot collects from the pieces on its two sides."""
+
+    def by_knot(k: int) -> jax.Array:
+        after, before = (by_end(slice(None), end, k) for end in (0, 1))
+        return jnp.pad(after, ((0, 1), (0, 0))) + jnp.pad(before, ((1, 0), (0, 0)))
+
+    def by_outer_knot(k: int) -> jax.Array:
+        return jnp.concatenate([by_end(slice(1), 0, k), by_end(slice(-1, None), 1, k)])
+
+    result = jax.tree.map(jnp.zeros_like, spline)
+    if spline.order > 1 and not (spline.closed and spline.pinned is None):
+        collect = by_outer_knot if spline.pinned is None else by_knot
+        values = jnp.stack([collect(k) for k in range(1, spline.order)], axis=1)
+        result = replace(result, values=values if spline.pinned is None else values * spline.pinned)
+    return replace(result, waypoints=by_knot(0), durations=by_duration), None
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(1,))
+def coefficients(spline: Spline, method: str, ill_conditioned: jax.Array) -> jax.Array:
+    return raw_coefficients(spline, method, ill_conditioned)
+
+
+def _coefficients_forward(spline: Spline, method: str, ill_conditioned: jax.Array) -> Any:
+    result = raw_coefficients(spline, method, ill_conditioned)
+    return result, (spline, ill_conditioned, result)
+
+
+def _coefficients_backward(method: str, saved: Any, cotangent: jax.Array) -> tuple[Spline, None]:
+    spline, ill_conditioned, result = saved
+    s, width = spline.order, result.shape[-1]
+    outputs = solve_chain(
+        Adjoint(spline, result, cotangent), method, s * width + 1, ill_conditioned
+    )
+
+    def by_end(pieces: slice, end: int, k: int) -> jax.Array:
+        column = energy_factor(s)[:, end * s + k]
+        total = sum(
+            float(column[j]) * outputs[pieces, j * width : (j + 1) * width]
+            for j in np.flatnonzero(column)
+        )
+        total = total * spline.durations[pieces, None] ** k
+        return total if end else total + cotangent[pieces, k] / factorial(k)
+
+    return _gather(spline, by_end, outputs[:, -1])
+
+
+coefficients.defvjp(_coefficients_forward, _coefficients_backward)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(1,))
+def energy(spline: Spline, method: str, ill_conditioned: jax.Array) -> jax.Array:
+    return raw_energy(spline, method, ill_conditioned)
+
+
+def _energy_forward(spline: Spline, method: str, ill_conditioned: jax.Array) -> Any:
+    width = spline.waypoints.shape[1] * spline.order
+    outputs = solve_chain(
+        Energy(**vars(spline)), method, max(2 * width, 2 + width), ill_conditioned
+    )
+    return outputs[:, 0].sum(), (spline, outputs)
+
+
+def _energy_backward(method: str, saved: Any, cotangent: jax.Array) -> tuple[Spline, None]:
+    """The free derivatives are optimal, so only each piece's own dependence counts."""
+    spline, outputs = saved
+    s, width = spline.order, spline.waypoints.shape[1]
+
+    def by_end(pieces: slice, end: int, k: int) -> jax.Array:
+        mirror, time = 2 * s - 1 - k, spline.durations[pieces, None]
+        value = sum(
+            float(perm(j, mirror))
+            * time ** (j - mirror)
+            * outputs[pieces, 2 + (j - s) * width :][:, :width]
+            for j in range(mirror, 2 * s if end else mirror + 1)
+        )
+        return 2 * (-1) ** (s - k + end) * cotangent * value
+
+    return _gather(spline, by_end, cotangent * outputs[:, 1])
+
+
+energy.defvjp(_energy_forward, _energy_backward)

@@ -1,0 +1,220 @@
+"""The spline and its adjoint, as chains for the block sweep.
+
+The unknowns at a knot are the derivatives 1..s-1. A piece of duration T has energy
+``T^(1-2s) |C z|^2``, where z holds its end derivatives, the k-th times T^k. The entries of ``C z``
+are its *modes*. Positions enter only as the difference between the two ends. Time is counted in a
+unit in the middle of the durations, which keeps their powers within the range of float32.
+"""
+
+from dataclasses import dataclass, field
+from math import factorial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from dptraj._backend.codegen import choose_index
+from dptraj._backend.loops import INDEX, Index, take
+from dptraj._backend.tracing import filled
+from dptraj._curve import polynomial
+from dptraj._sweep.chain import Knot, Link, Outline
+from dptraj._sweep.entries import (
+    Entry,
+    apply,
+    dot,
+    minus,
+    pack,
+    rows,
+    times,
+    total,
+)
+from dptraj._types import Array
+
+
+def _powers(base: jax.Array, highest: int) -> list[Entry]:
+    """base^0 .. base^highest, each at the end of a short chain of products."""
+    powers: list[Entry] = [1.0, base]
+    for k in range(2, highest + 1):
+        powers.append(powers[k // 2] * powers[k - k // 2])
+    return powers[: highest + 1]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Spline:
+    """A chain whose outputs are the coefficients of each piece.
+
+    Attributes:
+        waypoints: if closed, the last repeats the first.
+        values: the pinned derivatives and zero elsewhere. Without ``pinned``,
+            only the two ends, which are pinned whole unless the spline is closed.
+        pinned: one where a derivative is pinned, else zero.
+        unit: the unit of time.
+        valid: one, or NaN if the input is bad.
+    """
+
+    waypoints: Float[Array, "M+1 D"]
+    durations: Float[Array, " M"]
+    values: Float[Array, "knots s-1 D"]
+    pinned: Float[Array, "knots s-1 D"] | None
+    unit: Float[Array, ""]
+    valid: Float[Array, ""]
+    order: int = field(metadata={"static": True})
+    closed: bool = field(metadata={"static": True})
+
+    @property
+    def outline(self) -> Outline:
+        return Outline(len(self.durations), self.order - 1, self.closed, self.waypoints[0])
+
+    def _pins(self, pinned: list[Entry], values: jax.Array) -> Knot:
+        units = _powers(self.unit, self.order - 1)[1:]
+        return Knot(pinned, [unit * x for unit, x in zip(units, rows(values), strict=True)])
+
+    def _leg(self, index: Index) -> jax.Array:
+        return take(self.waypoints, index + 1) - take(self.waypoints, index)
+
+    def link(self, index: Index) -> Link:
+        s, factor = self.order, polynomial.energy_factor(self.order)
+        duration = take(self.durations, index)
+        scales = _powers(duration * (1 / self.unit), s - 1)[1:]
+        weight = _powers(self.unit * (1 / duration), 2 * s - 1)[-1]
+        target = apply(factor[:, :1], [self._leg(index)])
+        return Link(np.delete(factor, [0, s], 1), scales * 2, weight, target)
+
+    def knot(self, index: Index) -> Knot:
+        if self.pinned is None:
+            return Knot()
+        return self._pins(rows(take(self.pinned, index)), take(self.values, index))
+
+    def guess(self, index: Index) -> list[Entry]:
+        """The mean velocity of the shorter piece at a knot.
+
+        Next to a very short piece, the velocity dwarfs what the higher derivatives contribute, and
+        its rounding error would reach them times the square of the spread.
+        """
+        last = len(self.durations) - 1
+        index = jnp.asarray(index, INDEX)
+        before = jnp.where(index == 0, last * self.closed, index - 1)
+        after = jnp.where(index > last, last * (not self.closed), index)
+        shorter = take(self.durations, before) < take(self.durations, after)
+        piece = choose_index(shorter, before, after)
+        velocity = self._leg(piece) * (self.unit / take(self.durations, piece))
+        return [velocity, *[None] * (self.order - 2)]
+
+    def ends(self) -> tuple[Knot, Knot]:
+        if self.pinned is not None:
+            return Knot(), Knot()
+        start, end = (self._pins([1.0] * (self.order - 1), values) for values in rows(self.values))
+        return start, end
+
+    def emit(
+        self, index: Index, left: list[Entry], right: list[Entry], residual: list[Entry]
+    ) -> jax.Array:
+        return pack(self._coefficients(index, left, residual))
+
+    def _coefficients(self, index: Index, left: list[Entry], modes: list[Entry]) -> list[Entry]:
+        s = self.order
+        rates = _powers(1 / self.unit, s - 1)[1:]
+        low = [
+            x * (rate / factorial(k))
+            for k, (x, rate) in enumerate(zip(left, rates, strict=True), 1)
+        ]
+        if self.pinned is not None or not self.closed:  # Pinned values come back to the last bit.
+            values = self.values[0] if self.pinned is None else take(self.values, index)
+            fixed = [index == 0] * s if self.pinned is None else rows(take(self.pinned, index) > 0)
+            low = [
+                jnp.where(fixed[k], values[k] * (self.valid / factorial(k + 1)), low[k])
+                for k in range(s - 1)
+            ]
+        inverses = _powers(self.valid / take(self.durations, index), 2 * s - 1)[s:]
+        high = map(times, inverses, apply(polynomial.mode_matrix(s), modes))
+        return [take(self.waypoints, index) * self.valid, *low, *high]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Energy(Spline):
+    """The same chain. Each piece outputs its energy, the derivative of the total by its duration,
+    its coefficients from s up, and zeros: as wide as a `Spline`, it has room to work in place."""
+
+    def emit(
+        self, index: Index, left: list[Entry], right: list[Entry], residual: list[Entry]
+    ) -> jax.Array:
+        s, c = self.order, self._coefficients(index, left, residual)
+        weight = _powers(self.valid / take(self.durations, index), 2 * s - 1)[-1]
+        energy = total(dot(residual, residual)) * weight
+        factors = [
+            -((-1) ** k) * (1 + (k > 0)) * factorial(s - k) * factorial(s + k) for k in range(s)
+        ]
+        rate = dot(map(float, factors), (c[s - k] * c[s + k] for k in range(s)))
+        spare = max(s * self.waypoints.shape[1] - 2, 0)
+        return pack([energy, total(rate), c[s:], [jnp.zeros(spare, energy.dtype)] if spare else []])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Adjoint:
+    """The adjoint of a `Spline`: the same matrix, with a loss's cotangent as right-hand side.
+
+    Each piece outputs the loss's total derivative by its modes (s, D), then by its duration.
+    """
+
+    spline: Spline
+    coefficients: Float[Array, "M K D"]
+    cotangent: Float[Array, "M K D"]
+
+    @property
+    def outline(self) -> Outline:
+        return self.spline.outline
+
+    def _mode_cotangent(self, index: Index, inverses: list[Entry]) -> list[Entry]:
+        s = self.spline.order
+        high = list(map(times, inverses, rows(take(self.cotangent, index))[s:]))
+        return apply(polynomial.mode_matrix(s).T, high)
+
+    def link(self, index: Index) -> Link:
+        s, link = self.spline.order, self.spline.link(index)
+        duration = take(self.spline.durations, index)
+        # T^-k / weight, in an order that cannot overflow.
+        unweight = _powers(duration * (1 / self.spline.unit), 2 * s - 1)[-1]
+        inverses = [unweight * x for x in _powers(1 / duration, 2 * s - 1)[s:]]
+        return link._replace(target=self._mode_cotangent(index, inverses))
+
+    def knot(self, index: Index) -> Knot:
+        links, size, _, lanes = self.outline
+        begins_piece = jnp.asarray(index < links, lanes.dtype)
+        rates, low = _powers(1 / self.spline.unit, size), rows(take(self.cotangent, index))
+        force = [low[k] * (begins_piece * rates[k] / factorial(k)) for k in range(1, size + 1)]
+        return Knot(self.spline.knot(index).pinned, force=force)
+
+    def guess(self, index: Index) -> list[Entry]:
+        return [None] * self.outline.size
+
+    def ends(self) -> tuple[Knot, Knot]:
+        start, end = (Knot(end.pinned) for end in self.spline.ends())
+        return start, end
+
+    def emit(
+        self, index: Index, left: list[Entry], right: list[Entry], residual: list[Entry]
+    ) -> jax.Array:
+        s, link = self.spline.order, self.spline.link(index)
+        duration = take(self.spline.durations, index)
+        coefficients = rows(take(self.coefficients, index))
+        unit = list(map(times, _powers(duration, 2 * s - 1), coefficients))
+        modes = apply(polynomial.coefficient_modes(s), unit)
+        lanes = self.outline.lanes
+        pull = [filled(times(-link.weight * self.spline.valid, x), lanes) for x in residual]
+        direct = self._mode_cotangent(index, _powers(1 / duration, 2 * s - 1)[s:])
+
+        # T dL/dT has four parts: the powers of T that turn modes into coefficients, the change in
+        # the spline's modes, and the changes in the matrix and the weight acting on the adjoint.
+        high = map(times, coefficients[s:], rows(take(self.cotangent, index))[s:])
+        rate = dot(range(-s, -2 * s, -1), high)
+        rate = dot(pull, apply(polynomial.coefficient_modes(s, stretch=True), unit), rate)
+        scaled = [(link.weight * k) * x for k, x in zip(link.scales, left + right, strict=True)]
+        stretched = apply(link.matrix * np.tile(np.arange(1, s), 2), scaled)
+        changes = [
+            minus((2 * s - 1) * (a - b), c) for a, b, c in zip(direct, pull, stretched, strict=True)
+        ]
+        return pack([*pull, total(dot(modes, changes, rate)) / duration])

@@ -1,0 +1,242 @@
+"""`Trajectory`: a piecewise polynomial, as a pytree."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Float, Integer, Real
+
+from dptraj import _validate as validate
+from dptraj._backend.pytrees import record
+from dptraj._backend.tracing import concrete, is_traced
+from dptraj._curve import integrals, sampling
+from dptraj._curve import piece as pieces
+from dptraj._curve.polynomial import bernstein_matrix
+from dptraj._types import Array, Flag, Scalar
+
+
+def _derivative_order(derivative: int) -> int:
+    if not validate.is_integer(derivative) or derivative < 0:
+        raise ValueError(f"derivative must be a Python int, zero or more; got {derivative!r}")
+    return int(derivative)
+
+
+@record
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """A piecewise polynomial curve.
+
+    A trajectory returned by `jax.vmap` has batch axes in front, and so have the results of its
+    methods. `slice`, `join` and `scale_time` take one trajectory: `vmap` them.
+
+    Attributes:
+        coefficients: ascending powers of seconds since the piece began.
+        durations: in seconds. A piece of no duration is padding.
+        periodic: whether time wraps round instead of being clamped.
+        order: the derivative that `energy` integrates. None means ``K // 2``.
+
+    >>> line = Trajectory(jnp.array([[[0.0], [2.0]]]), jnp.array([3.0]))
+    >>> line(jnp.array([1.0, jnp.inf])).tolist()
+    [[2.0], [6.0]]
+    """
+
+    coefficients: Float[Array, "*batch M K D"]
+    durations: Float[Array, "*batch M"]
+    periodic: bool = field(default=False, metadata={"static": True})
+    order: int | None = field(default=None, metadata={"static": True})
+
+    @property
+    def times(self) -> Float[Array, "*batch M+1"]:
+        """When each piece begins, and when the last one ends."""
+        return sampling.knot_times(self.durations)
+
+    @property
+    def duration(self) -> Float[Array, " *batch"]:
+        """The total time."""
+        return self.times[..., -1]
+
+    def __call__(self, t: Real[ArrayLike, " *t"], derivative: int = 0) -> Float[Array, "... D"]:
+        """A derivative at times of any shape, as (*t.shape, D).
+
+        Times are clamped to [0, duration]. On a periodic trajectory they wrap, and an infinite
+        time means the seam.
+        """
+        evaluate = partial(
+            sampling.evaluate_times,
+            t=self._floats("t", t),
+            derivative=_derivative_order(derivative),
+            periodic=self.periodic,
+        )
+        return self._each(evaluate)
+
+    def at(
+        self, piece: Integer[ArrayLike, " *#t"], time: Real[ArrayLike, " *#t"], derivative: int = 0
+    ) -> Float[Array, "... D"]:
+        """A derivative at a time since the given piece began. The two arguments broadcast.
+
+        Unlike a global time, this loses no digits far along a trajectory. A negative piece counts
+        from the end. The time is not clamped.
+        """
+        count = self.durations.shape[-1]
+        index = validate.as_array("piece", piece)
+        if index.dtype.kind == "f":
+            raise ValueError(f"piece must hold integers; got {index.dtype}")
+
+        def exists(i: Any) -> Any:
+            return (i < count) & (i >= (0 if i.dtype.kind == "u" else -count))
+
+        validate.require("piece", index, exists, f"one of the {count} pieces")
+        index, local = jnp.broadcast_arrays(index, self._floats("time", time))
+        if is_traced(index):
+            local = validate.nan_unless(exists(index), local)
+        index = index.astype("int32")
+        index, order = jnp.where(index < 0, index + count, index), _derivative_order(derivative)
+        return self._each(lambda c, _: sampling.evaluate_pieces(c, index, local, order))
+
+    def state(
+        self, t: Real[ArrayLike, " *t"], minimize: str | int | None = None
+    ) -> tuple[Float[Array, "... D"], Float[Array, "... _ D"]]:
+        """Position (D,) and derivatives (s - 1, D): a replan's start and ``start_derivatives``.
+
+        ``minimize`` is that of the replan, if it differs from this trajectory's.
+        """
+        rows = jnp.stack([self(t, k) for k in range(max(self._order(minimize), 1))], axis=-2)
+        return rows[..., 0, :], rows[..., 1:, :]
+
+    def energy(self, minimize: str | int | None = None) -> Float[Array, " *batch"]:
+        """The integral of the squared norm of the minimised derivative, or of the one named."""
+        order = self._order(minimize)
+        return integrals.piece_energies(self.coefficients, self.durations, order).sum(axis=-1)
+
+    def arc_length(self) -> Float[Array, " *batch"]:
+        """The distance travelled, by quadrature, to a relative error of about 1e-6."""
+        return integrals.piece_lengths(self.coefficients, self.durations).sum(axis=-1)
+
+    def control_points(self) -> Float[Array, "*batch M K D"]:
+        """The Bernstein control points, whose convex hull holds each piece."""
+        size = self.coefficients.shape[-2]
+        unit = self.coefficients * pieces.powers(self.durations, np.arange(size))
+        return pieces.transform(bernstein_matrix(size), unit)
+
+    def derivative(self, derivative: int = 1) -> "Trajectory":
+        """A derivative, as a trajectory of lower degree."""
+        k = _derivative_order(derivative)
+        coefficients = pieces.differentiate(self.coefficients, k)
+        # A copy, since a buffer that two arguments share cannot be donated.
+        durations, order = self.durations.copy(), max(self._order(None) - k, 0)
+        return Trajectory(coefficients, durations, self.periodic, order)
+
+    def scale_time(self, factor: Scalar) -> "Trajectory":
+        """The same path, taking ``factor`` times as long."""
+        self._require_single("scale_time")
+        scale = self._scalar("factor", factor)
+        scale = validate.nan_unless(validate.require_positive("factor", factor), scale)
+        powers = pieces.powers(scale[None], np.arange(self.coefficients.shape[-2]))
+        return replace(
+            self, coefficients=self.coefficients / powers, durations=self.durations * scale
+        )
+
+    def slice(self, start: Scalar = 0.0, end: Scalar | None = None) -> "Trajectory":
+        """The part between two times, beginning at time zero.
+
+        The times are clamped to [0, duration]. On a periodic trajectory they may cross the seam,
+        for at most one lap. Under `jit` or `vmap` the piece count cannot depend on the times: it
+        stays M (M + 1 if periodic), by subdividing the last piece.
+        """
+        self._require_single("slice")
+        coefficients, durations, total = self.coefficients, self.durations, self.duration
+        count = len(durations) + self.periodic
+        low, high = self._scalar("start", start), self._scalar("end", total if end is None else end)
+        ok: Flag = True
+        if self.periodic:
+            longest = total + 4 * jnp.finfo(total.dtype).eps * (abs(low) + total)
+            ok = validate.require(
+                "end - start, in laps", (high - low) / longest, lambda x: x <= 1, "at most 1"
+            )
+            low, high = low % total, low % total + jnp.where(high - low > total, total, high - low)
+            coefficients, durations = jnp.tile(coefficients, (2, 1, 1)), jnp.tile(durations, 2)
+        else:
+            low, high = jnp.where(low < 0, 0, low), jnp.where(high > total, total, high)
+        ok &= validate.require_positive("end - start, within the trajectory,", high - low)
+        times, first, last = map(concrete, (sampling.knot_times(durations), low, high))
+        if times is not None and first is not None and last is not None:
+            count = 1 + int(np.sum((times[1:-1] > first) & (times[1:-1] < last)))
+        coefficients, durations = sampling.cut(coefficients, durations, low, high, count)
+        return Trajectory(
+            validate.nan_unless(ok, coefficients),
+            validate.nan_unless(ok, durations),
+            order=self.order,
+        )
+
+    def join(self, other: "Trajectory", tolerance: float = 1e-3) -> "Trajectory":
+        """This trajectory, then ``other``, which must start within ``tolerance`` of its end.
+
+        Only position is compared: `check` reports jumps in the derivatives.
+        """
+        parts = (self, other)
+        for part in parts:
+            part._require_single("join")
+        (_, size, width), (_, other_size, other_width) = (p.coefficients.shape for p in parts)
+        if width != other_width:
+            raise ValueError(f"other must have {width} dimensions; got {other_width}")
+        gap = integrals.safe_norm(self.at(-1, self.durations[-1]) - other.coefficients[0, 0])
+        ok = validate.require(
+            "the gap at the joint", gap, lambda x: x <= tolerance, f"at most {tolerance}"
+        )
+        padded = [
+            jnp.pad(c, ((0, 0), (0, max(size, other_size) - c.shape[1]), (0, 0)))
+            for c in (self.coefficients, other.coefficients)
+        ]
+        order = max(part._order(None) for part in parts)
+        return Trajectory(
+            validate.nan_unless(ok, jnp.concatenate(padded)),
+            jnp.concatenate([self.durations, other.durations]),
+            order=None if order == max(size, other_size) // 2 else order,
+        )
+
+    def _order(self, minimize: str | int | None) -> int:
+        if minimize is not None:
+            return validate.parse_order(minimize)
+        return self.coefficients.shape[-2] // 2 if self.order is None else self.order
+
+    def _floats(self, name: str, value: ArrayLike) -> jax.Array:
+        return jnp.asarray(validate.as_array(name, value), validate.float_dtype(self.coefficients))
+
+    def _scalar(self, name: str, value: ArrayLike) -> jax.Array:
+        return self._floats(name, validate.as_scalar(name, value))
+
+    def _each(self, function: Callable[[jax.Array, jax.Array], jax.Array]) -> jax.Array:
+        if self.coefficients.shape[:-2] != self.durations.shape:
+            raise ValueError(
+                f"durations must have shape {self.coefficients.shape[:-2]} to match the "
+                f"coefficients; got {self.durations.shape}"
+            )
+        for _ in self.durations.shape[:-1]:
+            function = jax.vmap(function)
+        return function(self.coefficients, self.durations)
+
+    def _require_single(self, method: str) -> None:
+        if self.durations.ndim != 1:
+            raise ValueError(
+                f"{method} takes one trajectory; got a batch of shape "
+                f"{self.durations.shape[:-1]}. Use jax.vmap"
+            )
+
+
+def as_single(name: str, trajectory: object) -> Trajectory:
+    """One trajectory with arrays of the right shapes. Their values are not checked."""
+    if not isinstance(trajectory, Trajectory):
+        raise ValueError(f"{name} must be a dptraj.Trajectory; got {type(trajectory).__name__}")
+    coefficients: Any = validate.as_array(f"{name}.coefficients", trajectory.coefficients)
+    durations: Any = validate.as_array(f"{name}.durations", trajectory.durations)
+    if coefficients.ndim != 3 or durations.shape != coefficients.shape[:1] or not coefficients.size:
+        raise ValueError(
+            f"{name} must have coefficients (M, K, D) and durations (M,); got "
+            f"{coefficients.shape} and {durations.shape}. Take a batch one by one, or use jax.vmap"
+        )
+    return replace(trajectory, coefficients=coefficients, durations=durations)

@@ -1,0 +1,176 @@
+"""`solve_yaw`: the heading, as a channel of its own on a trajectory's knots."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Integer, Real
+
+from dptraj import _validate as validate
+from dptraj._backend.tracing import concrete
+from dptraj._curve import piece as pieces
+from dptraj._curve.sampling import evaluate_pieces, knot_times, nearest_true, sample_pieces
+from dptraj._curve.trajectory import Trajectory
+from dptraj._types import Flag, Scalar
+
+# Yaw turns at most this many times as fast as the greatest mean rate between two headings.
+PEAK_RATE = 15 / 8
+_SAMPLES = 8  # Of the course, in each piece, so that a sharp turn is followed the right way round.
+
+
+def solve_yaw(
+    trajectory: Trajectory,
+    heading: Real[ArrayLike, " *knots"] | str = "forward",
+    *,
+    knots: Integer[ArrayLike, " _"] | None = None,
+    max_rate: Scalar | None = None,
+) -> Trajectory:
+    """Yaw in radians, anticlockwise from the x axis, as a 1-D trajectory on the same knots.
+
+    Yaw takes the short way from each heading to the next and does not overshoot. Its rate and
+    acceleration are continuous, and zero at both ends unless the trajectory is periodic. Where a
+    piece has no duration, the heading at its start counts for its end too.
+
+    Args:
+        trajectory: the flight.
+        heading: "forward", to face along the horizontal velocity at each knot; a scalar; or one
+            angle for each knot, of which there are M + 1, or M if the trajectory is periodic.
+        knots: the indices of the knots that the angles belong to, if not all. They rise from 0
+            to M; on a periodic trajectory M is left out.
+        max_rate: in rad/s. Yaw never turns faster, and lags behind headings that would need it
+            to. A loop too short to make its full turn at this rate is an error.
+
+    >>> line = Trajectory(jnp.array([[[0.0, 0.0], [1.0, 0.0]]]), jnp.array([2.0]))
+    >>> yaw = solve_yaw(line, np.radians([170, -170]))
+    >>> round(float(jnp.degrees(yaw(2.0)[0])))
+    190
+    """
+    if not isinstance(trajectory, Trajectory) or np.ndim(trajectory.durations) != 1:
+        raise ValueError("trajectory must be one dptraj.Trajectory; use jax.vmap for a batch")
+    count, periodic = len(trajectory.durations), trajectory.periodic
+    indices = _parse_knots(knots, count, periodic)
+    dtype = validate.float_dtype(trajectory.coefficients)
+    ok: Flag = True
+    if isinstance(heading, str):
+        if heading != "forward":
+            raise ValueError(f'heading must be "forward" or angles; got {heading!r}')
+        if trajectory.coefficients.shape[-1] < 2:
+            raise ValueError("facing forward needs a trajectory of at least two dimensions")
+        angles = None
+    else:
+        given = validate.as_array("heading", heading)
+        shape = (len(indices) - periodic,)
+        if given.shape not in ((), shape):
+            raise ValueError(f"heading must be a scalar or have shape {shape}; got {given.shape}")
+        ok &= validate.require_finite("heading", given)
+        angles = jnp.asarray(given, dtype)
+    rate = None
+    if max_rate is not None:
+        limit = validate.as_scalar("max_rate", max_rate)
+        ok &= validate.require_positive("max_rate", limit)
+        rate = jnp.asarray(limit, dtype)
+    coefficients, missing = _yaw(trajectory, angles, indices, rate)
+    ok &= validate.require(
+        "the turn that max_rate leaves unmade in one lap", missing, lambda x: ~(x > 1e-4), "zero"
+    )
+    # A copy, since a buffer that two arguments share cannot be donated.
+    return Trajectory(validate.nan_unless(ok, coefficients), trajectory.durations.copy(), periodic)
+
+
+def _parse_knots(knots: ArrayLike | None, count: int, periodic: bool) -> np.ndarray:
+    if knots is None:
+        return np.arange(count + 1)
+    given = concrete(validate.as_array("knots", knots))
+    if given is not None and given.ndim == 1 and given.size and given.dtype.kind in "iu":
+        indices = np.append(given, [count] * periodic).astype(int)
+        if indices[0] == 0 and indices[-1] == count and (np.diff(indices) > 0).all():
+            return indices
+    last = f"less than {count}" if periodic else count
+    raise ValueError(f"knots must be concrete integers that rise from 0 to {last}; got {knots}")
+
+
+@jax.jit
+def _yaw(
+    trajectory: Trajectory, angles: jax.Array | None, knots: jax.Array, rate: jax.Array | None
+) -> tuple[jax.Array, jax.Array]:
+    dtype = validate.float_dtype(trajectory.coefficients)
+    trajectory = jax.tree.map(lambda x: x.astype(dtype), trajectory)
+    periodic, times = trajectory.periodic, knot_times(trajectory.durations)
+    leg = jnp.searchsorted(knots, jnp.arange(len(times) - 1, dtype=knots.dtype), side="right") - 1
+    spans = jax.ops.segment_sum(trajectory.durations, leg, len(knots) - 1)
+    lasts = spans != 0
+    divisors = jnp.where(lasts, spans, 1)
+    source = nearest_true(jnp.append(True, lasts))[0]  # The first knot at the same instant.
+    if periodic:
+        source = jnp.where(source == source[-1], len(spans), source)
+    if angles is None:
+        angles = _course(trajectory)[knots[source]]
+    else:
+        angles = jnp.broadcast_to(angles, (len(knots) - periodic,))
+        angles = jnp.unwrap((jnp.append(angles, angles[0]) if periodic else angles)[source])
+    turns = jnp.diff(angles)
+    if rate is None:
+        rates = _knot_rates(turns / divisors, lasts, periodic)
+    else:
+        follow = partial(_follow, turns, close=periodic)
+        rates = _knot_rates(follow(-rate * spans, rate * spans) / divisors, lasts, periodic)
+        turns = follow(-_mean_rate(-rates, rate) * spans, _mean_rate(rates, rate) * spans)
+    reached = angles[0] + knot_times(turns)
+    rest = jnp.zeros_like(spans)
+    ends = jnp.stack([rest, rates[:-1], rest, turns, rates[1:], rest], axis=1)[..., None]
+    legs = pieces.to_coefficients(ends, divisors).at[:, 0, 0].set(reached[:-1])
+    missing = abs((turns - jnp.diff(angles)).sum())
+    return pieces.shift(legs[leg], times[:-1] - times[knots[leg]]), missing * float(periodic)
+
+
+def _course(trajectory: Trajectory) -> jax.Array:
+    """The unwrapped direction of travel at each knot; where there is none, the nearest in time."""
+    samples = sample_pieces(trajectory.durations, _SAMPLES)
+    velocity = evaluate_pieces(trajectory.coefficients, *samples, 1)
+    level, whole = (velocity[:, :2] ** 2).sum(axis=1), (velocity**2).sum(axis=1)
+    # Neither a crawl nor a climb steeper than about 84 degrees has a direction worth facing.
+    clear = (level > 1e-2 * whole) & (level > 1e-6 * whole.max())
+    course = jnp.arctan2(jnp.where(clear, velocity[:, 1], 0), jnp.where(clear, velocity[:, 0], 1))
+    size = len(course)
+    index, (before, after) = jnp.arange(size, dtype="int32"), nearest_true(clear)
+    course = course[jnp.where(index - before <= after - index, before, after).clip(0, size - 1)]
+    if trajectory.periodic:
+        course = course.at[-1].set(course[0])
+    return jnp.unwrap(course)[::_SAMPLES] + 0 * whole.sum()  # A NaN trajectory has a NaN course.
+
+
+def _knot_rates(means: jax.Array, lasts: jax.Array, periodic: bool) -> jax.Array:
+    """The harmonic mean of the mean rates on either side, which keeps each quintic monotonic."""
+    earlier, later = nearest_true(lasts)
+    last, first = (means[earlier[-1]], means[later[0]]) if periodic else 2 * [0 * means[0]]
+    before = jnp.append(last, jnp.where(earlier < 0, last, means[earlier]))
+    after = jnp.append(jnp.where(later < len(means), means[later], first), first)
+    agree = before * after > 0
+    return jnp.where(agree, 2 * before * after / jnp.where(agree, before + after, 1), 0)
+
+
+def _mean_rate(rates: jax.Array, limit: jax.Array) -> jax.Array:
+    """A mean rate up to which the quintic between these end rates stays within the limit.
+
+    Its rate has the control points (a, a, 5 mean - 2 a - 2 b, b, b), and the middle one weighs at
+    most 6/16.
+    """
+    a, b = rates[:-1], rates[1:]
+    return (2 * (a + b) + limit + 5 / 3 * (limit - jnp.maximum(a, b))) / 5
+
+
+def _follow(turns: jax.Array, low: jax.Array, high: jax.Array, close: bool) -> jax.Array:
+    """Turns within the bounds that make up any lag as soon as they can."""
+
+    def step(lag: jax.Array, leg: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        turn = jnp.clip(lag + leg[0], leg[1], leg[2])
+        return lag + leg[0] - turn, turn
+
+    lag, made = jax.lax.scan(step, jnp.zeros_like(turns[0]), (turns, low, high))
+    if not close:
+        return made
+    # A loop must end as it began, so the legs with room to spare share what is left.
+    room = jnp.where(lag > 0, high, low) - made
+    return made + room * jnp.minimum(lag / jnp.where(room.sum() == 0, 1, room.sum()), 1)

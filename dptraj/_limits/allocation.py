@@ -1,0 +1,67 @@
+"""The first guess of durations that limits give."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Float, Real
+
+from dptraj import _validate as validate
+from dptraj._backend.tracing import namespace
+from dptraj._curve.integrals import safe_norm
+from dptraj._limits.table import Limits, validate_limits
+from dptraj._types import Array
+
+# A repeated waypoint gets this share of the longest leg's time, since durations must be positive.
+_PAUSE_SHARE = 0.1
+
+
+def allocate_durations(
+    waypoints: Real[ArrayLike, "N D"], limits: Limits, *, periodic: bool = False
+) -> Float[Array, " M"]:
+    """A first guess of durations: each leg flown from rest to rest with a trapezoid of speed.
+
+    Only ``limits.speed`` and ``limits.acceleration`` count, and one of them is needed. The curve
+    that `solve` draws with these durations may break the limits; `plan_waypoints` keeps them.
+    A repeated waypoint gets a tenth of the longest duration (one second, if nothing moves).
+
+    Args:
+        waypoints: (M + 1, D), or (M, D) if ``periodic``.
+        limits: the speed and acceleration of the trapezoid.
+        periodic: add the leg back to the first waypoint.
+
+    >>> allocate_durations([[0, 0], [10, 0]], Limits(speed=2, acceleration=1)).tolist()
+    [7.0]
+    """
+    points = validate.as_waypoints(waypoints)
+    ok = validate_limits(limits) & validate.require_finite("waypoints", points)
+    if limits.speed is None and limits.acceleration is None:
+        raise ValueError("limits must give a speed or an acceleration to allocate durations")
+    dtype = validate.float_dtype(waypoints)
+    xp = namespace(points)
+    points = points.astype(float) if points.dtype.kind != "f" else points
+    legs = xp.diff(xp.concatenate([points, points[:1]]) if periodic else points, axis=0)
+    speed, acceleration = (
+        None if limit is None else jnp.asarray(limit, dtype)
+        for limit in (limits.speed, limits.acceleration)
+    )
+    return _trapezoid(validate.nan_unless(ok, jnp.asarray(legs, dtype)), speed, acceleration)
+
+
+@partial(jax.jit, inline=True)
+def _trapezoid(
+    legs: jax.Array, speed: jax.Array | None, acceleration: jax.Array | None
+) -> jax.Array:
+    distance = safe_norm(legs)
+    still = distance == 0
+    distance = jnp.where(still, 1, distance)
+    if acceleration is None:
+        times = distance / jnp.asarray(speed)
+    else:
+        times = 2 * jnp.sqrt(distance / acceleration)
+        if speed is not None:
+            cruises = distance * acceleration > speed**2
+            times = jnp.where(cruises, distance / speed + speed / acceleration, times)
+    pause = jnp.where(still.all(), 1, _PAUSE_SHARE * jnp.max(jnp.where(still, 0, times)))
+    return jnp.where(still, pause, times)

@@ -1,0 +1,155 @@
+"""The kinds of limit: what each makes of a derivative y of the flight.
+
+For the checker, a kind is a `Measure` of an affine function of y. For the Newton planner, it is a
+convex constraint, scaled so that its slack is about the share of the limit that is unused:
+
+    sqrt(weight . (y - centre)^2 + rounding^2) + slope . y <= bound
+
+A convex constraint that holds at the Bernstein control points of a piece holds at every instant.
+The third axis points up; with fewer axes, the flight is level.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from dptraj._limits.measures import HEIGHT, NORM, TILT, Measure
+from dptraj._types import Array
+
+# The tip of the tilt cone is rounded by this share of gravity, which costs 0.02% of the tilt.
+_TIP = 0.02
+
+
+class Cone(NamedTuple):
+    """The parameters of the constraint."""
+
+    weight: Float[Array, " D"]
+    centre: Float[Array, " D"]
+    slope: Float[Array, " D"]
+    rounding: Float[Array, ""]
+    bound: Float[Array, ""]
+
+
+def _cone(width: int, **parameters: Any) -> Cone:
+    """By default, a ball about the origin."""
+    zero = np.zeros(width)
+    return Cone(*map(jnp.asarray, Cone(zero, zero, zero, 1.0, 2**0.5)._replace(**parameters)))  # type: ignore[arg-type]
+
+
+def _first(axes: int | None, width: int) -> np.ndarray:
+    return 1.0 * (np.arange(width) < (axes or width))
+
+
+def up(width: int) -> np.ndarray:
+    return 1.0 * (np.arange(width) == 2)
+
+
+def _length(legs: jax.Array) -> jax.Array:
+    return jnp.sqrt((legs**2).sum(1) + 1e-30)
+
+
+class Kind(ABC):
+    """The quantity is ``measure(scale * y + lift * gravity * up)``."""
+
+    measure: Measure = NORM
+    lift = 0
+    sign = 1  # Minus one for a bound from below.
+
+    def scale(self, width: int) -> np.ndarray:
+        return np.ones(width)
+
+    def signal(self, curves: Any, gravity: Any) -> Any:
+        """From the coefficients (M, K, D) of y, those of what is measured. D is three or more."""
+        _, size, width = curves.shape
+        constant = np.outer(np.arange(size) == 0, self.lift * up(width)).astype(curves.dtype)
+        scaled = curves * self.scale(width).astype(curves.dtype)[None, None]
+        return scaled + constant[None] * gravity if self.lift else scaled
+
+    def at_rest(self, gravity: Any) -> Any:
+        """The quantity in a hover. It tends to this as the flight is slowed."""
+        return 0
+
+    @abstractmethod
+    def cone(self, limit: jax.Array, gravity: jax.Array, width: int) -> Cone: ...
+
+    @abstractmethod
+    def demand(self, limit: jax.Array, gravity: jax.Array, legs: jax.Array) -> jax.Array:
+        """The length of each leg (N, D), over a size of y that is allowed along it."""
+
+
+@dataclass(frozen=True)
+class Norm(Kind):
+    """The norm, in all axes or in the first few."""
+
+    axes: int | None = None
+
+    def scale(self, width: int) -> np.ndarray:
+        return _first(self.axes, width)
+
+    def cone(self, limit: jax.Array, gravity: jax.Array, width: int) -> Cone:
+        return _cone(width, weight=self.scale(width) / limit**2)
+
+    def demand(self, limit: jax.Array, gravity: jax.Array, legs: jax.Array) -> jax.Array:
+        return _length(legs * self.scale(legs.shape[1])[None]) / limit
+
+
+@dataclass(frozen=True)
+class Vertical(Kind):
+    """The upward part; or the downward, with a ``direction`` of minus one."""
+
+    direction: int
+    measure = HEIGHT
+
+    def scale(self, width: int) -> np.ndarray:
+        return self.direction * up(width)
+
+    def cone(self, limit: jax.Array, gravity: jax.Array, width: int) -> Cone:
+        return _cone(width, slope=self.scale(width) / limit, bound=2.0)
+
+    def demand(self, limit: jax.Array, gravity: jax.Array, legs: jax.Array) -> jax.Array:
+        return (legs * self.scale(legs.shape[1])[None]).sum(1) / limit
+
+
+class GreatestThrust(Kind):
+    """The norm of the thrust per mass."""
+
+    lift = 1
+
+    def at_rest(self, gravity: Any) -> Any:
+        return gravity
+
+    def cone(self, limit: jax.Array, gravity: jax.Array, width: int) -> Cone:
+        rounding = 1.0 if width > 2 else jnp.hypot(1, gravity / limit)
+        weight = np.ones(width) / limit**2
+        return _cone(width, weight=weight, centre=-gravity * up(width), rounding=rounding)
+
+    def demand(self, limit: jax.Array, gravity: jax.Array, legs: jax.Array) -> jax.Array:
+        return _length(legs) / jnp.maximum(abs(limit - gravity), 1e-9 * gravity)
+
+
+class LeastThrust(GreatestThrust):
+    """The same, from below. The outside of a ball is not convex, so its upward part is held."""
+
+    sign = -1
+
+    def cone(self, limit: jax.Array, gravity: jax.Array, width: int) -> Cone:
+        return _cone(width, slope=-up(width) / gravity, bound=2 - limit / gravity)
+
+
+class Tilt(Kind):
+    """The angle of the thrust from the vertical. Past a right angle its cone is not convex."""
+
+    measure, lift = TILT, 1
+
+    def cone(self, limit: jax.Array, gravity: jax.Array, width: int) -> Cone:
+        cotangent = 1 / jnp.tan(jnp.minimum(limit, np.pi / 2))
+        weight = _first(2, width) * (cotangent / gravity) ** 2
+        return _cone(width, weight=weight, slope=-up(width) / gravity, rounding=_TIP, bound=1.0)
+
+    def demand(self, limit: jax.Array, gravity: jax.Array, legs: jax.Array) -> jax.Array:
+        return _length(legs) / (gravity * jnp.sin(jnp.minimum(limit, np.pi / 2)))

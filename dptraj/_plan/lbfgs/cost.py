@@ -1,0 +1,74 @@
+"""The terms of the paper's cost, without validation. `dptraj.costs` is their public face."""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+
+from dptraj._curve.integrals import safe_norm
+from dptraj._curve.polynomial import energy_matrix
+from dptraj._limits import Limits
+from dptraj._space.corridor import Corridor, beyond
+from dptraj._types import Scalar
+
+TIME_WEIGHT, LIMIT_WEIGHT = 32.0, 128.0  # The paper's rho_t, and rho_v = rho_a.
+BARRIER_WEIGHT = 0.1  # The paper gives no kappa.
+
+
+def sides(inner: jax.Array, corridor: Corridor) -> Iterator[tuple[jax.Array, jax.Array]]:
+    """For the polytopes before the inner waypoints, then those after: normals and slacks.
+
+    The slacks (M - 1, F) include the tolerance, and are infinite for padding.
+    """
+    for side in (slice(-1), slice(1, None)):
+        normals = corridor.normals[side]
+        yield normals, corridor.tolerance - beyond(normals, corridor.offsets[side], inner)
+
+
+def barriers(inner: jax.Array, corridor: Corridor, reach: Scalar | None = None) -> jax.Array:
+    """(M - 1,): each inner waypoint's share of J_F, for kappa = 1. Infinite outside."""
+    total = jnp.zeros(len(inner), inner.dtype)
+    unit = 1 if reach is None else reach
+    for _, slack in sides(inner, corridor):
+        idle = (slack <= 0) | (slack >= (jnp.inf if reach is None else reach))
+        ratio = jnp.where(idle, unit, slack) / unit
+        terms = -jnp.log(ratio) * (1 if reach is None else (1 - ratio) ** 2)
+        total += terms.sum(axis=-1) + jnp.where((slack <= 0).any(axis=-1), jnp.inf, 0.0)
+    return total
+
+
+def penalties(
+    waypoints: jax.Array,
+    durations: jax.Array,
+    speed: jax.Array | None,
+    acceleration: jax.Array | None,
+) -> tuple[jax.Array, jax.Array]:
+    """Two of (M - 1,): g of the squared finite differences, less the squared limits."""
+    legs = jnp.diff(waypoints, axis=0)
+    spans = (durations[1:] + durations[:-1])[:, None]
+
+    def over(vectors: jax.Array, limit: jax.Array | None) -> jax.Array:
+        squares = jnp.sum(vectors**2, axis=-1)
+        return 0 * squares if limit is None else jnp.maximum(squares - limit**2, 0) ** 3
+
+    return (
+        over((legs[1:] + legs[:-1]) / spans, speed),
+        over(jnp.diff(legs / durations[:, None], axis=0) / (spans / 2), acceleration),
+    )
+
+
+def guess_durations(
+    waypoints: jax.Array, limits: Limits, order: int, time_weight: jax.Array
+) -> jax.Array:
+    """Somewhat less than the best time for each leg from rest to rest, within the limits."""
+    lengths = safe_norm(jnp.diff(waypoints, axis=0))
+    usual = lengths.sum() / jnp.maximum(jnp.count_nonzero(lengths), 1).astype(lengths.dtype)
+    lengths = jnp.maximum(lengths, jnp.where(usual > 0, 0.2 * usual, 1))
+    stiffness = (2 * order - 1) * float(energy_matrix(order)[0, 0])
+    durations = 0.5 * (stiffness * lengths**2 / time_weight) ** (0.5 / order)
+    limits = jax.tree.map(lambda x: jnp.asarray(x, lengths.dtype), limits)
+    if limits.speed is not None:
+        durations = jnp.maximum(durations, lengths / limits.speed)
+    if limits.acceleration is not None:
+        durations = jnp.maximum(durations, jnp.sqrt(lengths / limits.acceleration))
+    return durations

@@ -1,0 +1,130 @@
+"""L-BFGS with a strong Wolfe line search, as one compiled loop."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int, PyTree
+
+from dptraj._backend.pytrees import record
+from dptraj._plan.result import Status
+from dptraj._types import Array
+
+TOLERANCE = 1e-4
+_MEMORY = 16
+_LINE_SEARCH_STEPS = 60  # optax's 20 are too few to back away from a tight barrier.
+_WINDOW = 8  # One short step beside a barrier is not convergence.
+_RUNNING = -1
+
+
+@record
+@dataclass(frozen=True, eq=False)
+class Minimum:
+    """Where a descent ended: the variables, their cost, the steps taken, and a `Status` code."""
+
+    variables: PyTree
+    cost: Float[Array, " *batch"]
+    iterations: Int[Array, " *batch"]
+    code: Int[Array, " *batch"]
+
+
+def _verdict(*cases: tuple[Any, Status]) -> jax.Array:
+    """The first status whose condition holds."""
+    code = jnp.asarray(_RUNNING, np.int32)
+    for holds, status in reversed(cases):
+        code = jnp.where(holds, status.value, code)
+    return code
+
+
+def descend(
+    cost: Callable[[jax.Array], jax.Array],
+    start: jax.Array,
+    max_steps: int | jax.Array,
+    tolerance: float,
+) -> Minimum:
+    """Minimise over a vector, until eight steps lower the cost by less than that share of it."""
+    import optax  # It is slow to import, and only this method needs it.
+
+    memory = optax.scale_by_lbfgs(_MEMORY)
+    search = optax.scale_by_zoom_linesearch(
+        _LINE_SEARCH_STEPS, approx_dec_rtol=None, initial_guess_strategy="one"
+    )
+    cost = jax.jit(cost)  # So that it is traced once.
+
+    def step(state: tuple) -> tuple:
+        now, gradient, history, remembered, searched = state
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes two types of integer.
+            direction, remembered = memory.update(gradient, remembered, now.variables)
+
+        # Under vmap a finished problem still steps. A flat cost ends its line search at once.
+        def live(x: jax.Array) -> jax.Array:
+            return jnp.where(now.code == _RUNNING, x, 0)
+
+        move, searched = search.update(
+            live(-direction),
+            searched,
+            now.variables,
+            value=live(now.cost),
+            grad=live(gradient),
+            value_fn=lambda x: live(cost(live(x))),
+        )
+        moved = searched.value < now.cost
+        value = jnp.where(moved, searched.value, now.cost)
+        small = tolerance * abs(value)
+        # A failed search is a stall, unless there was next to nothing to gain.
+        gain = jnp.where(moved, history[0] - value, abs(jnp.sum(gradient * direction)))
+        steps = now.iterations + 1
+        code = _verdict(
+            (gain <= small, Status.OK),
+            (~moved, Status.STALLED),
+            (steps >= max_steps, Status.STEP_LIMIT),
+        )
+        now = Minimum(jnp.where(moved, now.variables + move, now.variables), value, steps, code)
+        return now, searched.grad, jnp.append(history[1:], value), remembered, searched
+
+    value, gradient = jax.value_and_grad(cost)(start)
+    steps = jnp.zeros((), np.int32)
+    code = _verdict(
+        (~jnp.isfinite(value), Status.INVALID_INPUT), (max_steps <= 0, Status.STEP_LIMIT)
+    )
+    history = jnp.full(_WINDOW, jnp.inf, value.dtype).at[-1].set(value)
+    first = Minimum(start, value, steps, code)
+    state = (first, gradient, history, memory.init(start), search.init(start))
+    return jax.lax.while_loop(lambda state: state[0].code == _RUNNING, step, state)[0]
+
+
+def descend_with_jaxopt(
+    cost: Callable[[jax.Array], jax.Array],
+    start: jax.Array,
+    max_steps: int | jax.Array,
+    tolerance: float,
+) -> Minimum:
+    """The same with `jaxopt.LBFGS`, which stops once the gradient's norm is under the tolerance."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # That it is unmaintained.
+            import jaxopt
+    except ImportError:
+        raise ImportError('solver="jaxopt" needs jaxopt: pip install "dptraj[jaxopt]"') from None
+
+    variables, state = jaxopt.LBFGS(
+        jax.jit(cost),
+        maxiter=max_steps,
+        tol=tolerance,
+        history_size=_MEMORY,
+        maxls=_LINE_SEARCH_STEPS,
+        stop_if_linesearch_fails=True,
+        implicit_diff=False,
+        unroll=False,  # Else a batch pays for all of ``max_steps``.
+    ).run(start)
+    code = _verdict(
+        (~jnp.isfinite(state.value), Status.INVALID_INPUT),
+        (state.error <= tolerance, Status.OK),
+        (state.iter_num >= max_steps, Status.STEP_LIMIT),
+        (True, Status.STALLED),
+    )
+    return Minimum(variables, state.value, state.iter_num, code)

@@ -1,0 +1,132 @@
+"""One round's problem: the paper's cost over the pieces so far, and a descent on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from math import factorial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from dptraj._curve.piece import shift
+from dptraj._curve.polynomial import energy_matrix
+from dptraj._curve.solve import Pins, energy, solve
+from dptraj._curve.trajectory import Trajectory
+from dptraj._limits import Limits
+from dptraj._plan.lbfgs import cost as terms
+from dptraj._plan.lbfgs.descent import TOLERANCE, Minimum, descend
+from dptraj._plan.lbfgs.pieces import Pieces
+from dptraj._space import Corridor
+from dptraj._types import Array
+
+_SHORTEST = 1e-3  # Seconds. A piece that is not needed would otherwise shrink for ever.
+# Rough curvatures of the cost: in a waypoint, as a share of that of a piece with fixed ends; and in
+# a log duration, as a multiple of the cost of that time.
+_STIFFNESS, _TIMING = 0.02, 10.0
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Objective:
+    """What stays the same from round to round."""
+
+    corridor: Corridor
+    goal: Float[Array, " D"]
+    limits: Limits
+    time_weight: Float[Array, ""]
+    start_derivatives: Float[Array, "s-1 D"]
+    end_derivatives: Float[Array, "s-1 D"]
+    order: int = field(metadata={"static": True})
+
+    def _spline(self, function: Callable[..., Any], pieces: Pieces) -> Any:
+        """`solve` or `energy`. Pins at the goal and beyond cut the spare pieces off."""
+        knots = jnp.arange(len(pieces.durations) + 1, dtype=np.int32)[:, None, None]
+        values = jnp.where(knots == 0, self.start_derivatives[None], 0)
+        values = jnp.where(knots == pieces.live, self.end_derivatives[None], values)
+        mask = jnp.broadcast_to((knots == 0) | (knots >= pieces.live), values.shape)
+        durations = jnp.where(pieces.used, pieces.durations, 1)
+        waypoints = pieces.waypoints(self.goal)
+        return function(waypoints, durations, self.order, pins=Pins(values, mask), method="sqrt")
+
+    def trajectory(self, pieces: Pieces) -> Trajectory:
+        """Spare pieces take no time, and hold the state at the goal."""
+        s, coefficients = self.order, self._spline(solve, pieces).coefficients
+        state = jnp.concatenate([self.goal[None], self.end_derivatives])
+        last = shift(coefficients[pieces.live - 1], pieces.durations[pieces.live - 1])
+        rest = jnp.concatenate(
+            [state / np.array([[factorial(k)] for k in range(s)], float), last[s:]]
+        )
+        coefficients = jnp.where(pieces.used[:, None, None], coefficients, rest[None])
+        return Trajectory(coefficients, jnp.where(pieces.used, pieces.durations, 0))
+
+    def _weights(self, pieces: Pieces) -> tuple[jax.Array, jax.Array]:
+        """kappa and rho at each inner waypoint. They keep their ratio to the time weight."""
+        scale = jnp.where(pieces.used[1:], self.time_weight / terms.TIME_WEIGHT, 0)
+        kappa, rho = (jnp.maximum(x[:-1], x[1:]) * scale for x in (pieces.barrier, pieces.penalty))
+        return terms.BARRIER_WEIGHT * kappa, terms.LIMIT_WEIGHT * rho
+
+    def cost(self, pieces: Pieces, cells: Corridor) -> jax.Array:
+        """The paper's J_Sigma."""
+        waypoints = pieces.waypoints(self.goal)
+        kappa, rho = self._weights(pieces)
+        caution = jnp.minimum(pieces.caution[:-1], pieces.caution[1:])
+        speed, acceleration = (
+            None if limit is None else limit * caution[:, k]
+            for k, limit in enumerate((self.limits.speed, self.limits.acceleration))
+        )
+        # The first spare piece comes to rest in one second, and that energy is not the route's.
+        braking = energy_matrix(self.order)[1 : self.order, 1 : self.order]
+        products = jnp.sum(self.end_derivatives[:, None] * self.end_derivatives[None], axis=-1)
+        spare = jnp.where(pieces.used[-1], 0, jnp.sum(braking * products))
+        barriers = terms.barriers(waypoints[1:-1], cells)
+        return (
+            (self._spline(energy, pieces) - spare)
+            + jnp.sum(kappa * jnp.where(pieces.used[1:], barriers, 0))
+            + self.time_weight * jnp.sum(pieces.haste * pieces.durations, where=pieces.used)
+            + jnp.sum(rho * sum(terms.penalties(waypoints, pieces.durations, speed, acceleration)))
+        )
+
+    def _preconditioner(self, pieces: Pieces, cells: Corridor) -> tuple[jax.Array, jax.Array]:
+        """Changes of each start (M, D, D) and log duration (M,) that cost about one unit.
+
+        Without them, L-BFGS could not move a waypoint along an overlap that is only a face.
+        """
+        width = len(self.goal)
+        chords = jnp.sum(jnp.diff(pieces.waypoints(self.goal), axis=0) ** 2, axis=1)
+        spans = (pieces.durations[1:] + pieces.durations[:-1]) / 2
+        stiffness = (
+            _STIFFNESS * float(energy_matrix(self.order)[0, 0]) / spans ** (2 * self.order - 1)
+        )
+        stiffness += self.time_weight * spans / (chords[1:] + chords[:-1] + 1e-4)
+        faces = terms.sides(pieces.starts[1:], cells)
+        rows = jnp.concatenate([normals / slack[..., None] for normals, slack in faces], axis=1)
+        curvature = jnp.einsum("nfi,nfj->nij", rows, rows, precision="highest")
+        curvature *= self._weights(pieces)[0][:, None, None]
+        values, vectors = jnp.linalg.eigh(curvature)
+        scales = vectors / jnp.sqrt(abs(values) + stiffness[:, None])[:, None]
+        scales = jnp.concatenate([jnp.zeros((1, width, width), scales.dtype), scales])
+        timing = _TIMING * self.time_weight * pieces.haste * pieces.durations
+        return jnp.where(pieces.used[:, None, None], scales, 0), jnp.where(
+            pieces.used, timing**-0.5, 0
+        )
+
+    def minimise(
+        self, pieces: Pieces, max_steps: jax.Array, tolerance: float = TOLERANCE
+    ) -> Minimum:
+        """One run of L-BFGS. The result's variables are a `Pieces`."""
+        cells = pieces.cells(self.corridor)
+        scales, paces = self._preconditioner(pieces, cells)
+        room = jnp.maximum(pieces.durations - _SHORTEST, _SHORTEST / 2)
+
+        def moved(vector: jax.Array) -> Pieces:
+            steps = vector.reshape(len(paces), -1)
+            return pieces._replace(
+                starts=pieces.starts + jnp.sum(scales * steps[:, None, 1:], axis=-1),
+                durations=_SHORTEST + room * jnp.exp(paces * steps[:, 0]),
+            )
+
+        start = jnp.zeros(pieces.starts.size + len(paces), paces.dtype)
+        found = descend(lambda x: self.cost(moved(x), cells), start, max_steps, tolerance)
+        return replace(found, variables=moved(found.variables))

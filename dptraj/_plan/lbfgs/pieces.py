@@ -1,0 +1,112 @@
+"""The waypoints and durations that L-BFGS moves, and the splitting of their pieces.
+
+The arrays have room for more pieces than are in use, so that a split changes no shape.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from dptraj._curve.integrals import safe_norm
+from dptraj._space import Corridor
+from dptraj._types import Array, Scalar
+
+# The two planes of a split lie this share of the chord to either side of its bisector.
+_SLAB = 0.25
+_BARRIER_GROWTH, _PENALTY_GROWTH = 2.0, 2.0
+
+
+class Pieces(NamedTuple):
+    """Each array has one entry for each piece, of which the first ``live`` are in use."""
+
+    live: Int[Array, ""]
+    starts: Float[Array, "M D"]  # Where the piece begins.
+    durations: Float[Array, " M"]
+    polytopes: Int[Array, " M"]  # The index of the piece's polytope.
+    cuts: Float[Array, "M 2 D+1"]  # The planes that splits put behind and ahead, as (n, b).
+    barrier: Float[Array, " M"]  # The factor on kappa.
+    penalty: Float[Array, " M"]  # The factor on rho_v and rho_a.
+    caution: Float[Array, "M 2"]  # The factors on the speed and acceleration limits.
+    haste: Float[Array, " M"]  # The factor on rho_t.
+
+    @property
+    def used(self) -> jax.Array:
+        return jnp.arange(len(self.durations), dtype=np.int32) < self.live
+
+    def waypoints(self, goal: jax.Array) -> jax.Array:
+        """(M + 1, D). Spare pieces rest at the goal."""
+        return jnp.concatenate([jnp.where(self.used[:, None], self.starts, goal[None]), goal[None]])
+
+    def cells(self, corridor: Corridor) -> Corridor:
+        """The polytope of each piece, with its cuts. That of a spare piece has no face."""
+        normals = jnp.concatenate([corridor.normals[self.polytopes], self.cuts[..., :-1]], axis=1)
+        offsets = jnp.concatenate([corridor.offsets[self.polytopes], self.cuts[..., -1]], axis=1)
+        return Corridor(
+            jnp.where(self.used[:, None, None], normals, 0), offsets, corridor.tolerance
+        )
+
+
+def first_pieces(
+    waypoints: jax.Array, durations: jax.Array, count: Scalar, capacity: int
+) -> Pieces:
+    """One piece for each polytope."""
+    index = np.minimum(np.arange(capacity, dtype=np.int32), len(durations) - 1)
+    ones = jnp.ones(capacity, durations.dtype)
+    cuts = jnp.zeros((capacity, 2, waypoints.shape[1] + 1), durations.dtype)
+    count, caution = jnp.asarray(count, np.int32), jnp.stack([ones, ones], axis=1)
+    return Pieces(
+        count,
+        waypoints[index],
+        durations[index],
+        jnp.asarray(index),
+        cuts,
+        ones,
+        ones,
+        caution,
+        ones,
+    )
+
+
+def split(pieces: Pieces, goal: jax.Array, outside: jax.Array, hurried: jax.Array) -> Pieces:
+    """Halve the pieces that leave the corridor or break a limit, while there is room.
+
+    The new waypoint is the middle of the chord, which convexity keeps inside. Both halves get a
+    higher weight on what was broken, even when there is no room to split.
+    """
+    capacity = len(pieces.durations)
+    spare = capacity - pieces.live.astype(int)
+    chosen = outside & (jnp.cumsum(outside) <= spare)
+    chosen |= hurried & ~outside & (jnp.cumsum(hurried & ~outside) <= spare - chosen.sum())
+    chords = jnp.diff(pieces.waypoints(goal), axis=0)
+    lengths = safe_norm(chords)[:, None]
+    normals = chords / jnp.where(lengths > 0, lengths, 1)
+    middles = pieces.starts + chords / 2
+    bisectors = jnp.sum(normals * middles, axis=1, keepdims=True)
+    behind, ahead = (
+        jnp.concatenate([side * normals, side * bisectors + _SLAB * lengths], axis=1)
+        for side in (-1, 1)
+    )
+
+    ends = jnp.cumsum(1 + chosen.astype(np.int32))
+    slots = jnp.arange(capacity, dtype=ends.dtype)
+    parent = jnp.searchsorted(ends, slots, side="right")
+    second = (chosen[parent] & (slots == ends[parent] - 1))[:, None]
+    first = chosen[parent, None] & ~second
+    cuts = [
+        jnp.where(second, behind[parent], pieces.cuts[parent, 0]),
+        jnp.where(first, ahead[parent], pieces.cuts[parent, 1]),
+    ]
+    return Pieces(
+        pieces.live + chosen.sum(dtype=np.int32),
+        jnp.where(second, middles[parent], pieces.starts[parent]),
+        (pieces.durations * jnp.where(chosen, 0.5, 1.0))[parent],
+        pieces.polytopes[parent],
+        jnp.stack(cuts, axis=1),
+        (pieces.barrier * jnp.where(outside, _BARRIER_GROWTH, 1.0))[parent],
+        (pieces.penalty * jnp.where(hurried, _PENALTY_GROWTH, 1.0))[parent],
+        pieces.caution[parent],
+        pieces.haste[parent],
+    )

@@ -1,0 +1,184 @@
+"""The rounds of the paper's planner: descend, check, and split what offends."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from dptraj._check import examine
+from dptraj._check.report import slowdown
+from dptraj._curve.trajectory import Trajectory
+from dptraj._limits import given
+from dptraj._plan.lbfgs import cost as terms
+from dptraj._plan.lbfgs.objective import Objective
+from dptraj._plan.lbfgs.pieces import Pieces, first_pieces, split
+from dptraj._plan.request import Options, Request, Search
+from dptraj._plan.result import Plan, Status
+from dptraj._plan.verification import conclude
+from dptraj._space.corridor import Corridor, meet, overlap_points
+from dptraj._types import Array
+
+_MAX_ROUNDS, _MAX_STRETCHES = 16, 8
+# A piece that would have to be slowed by more than this is split; less is left to the stretch.
+_HURRY = 1.04
+_HASTE_GROWTH = 3.0
+# The rounds end once one gains less than this share, unless a piece is still far too fast.
+_PROGRESS, _FAR_TOO_FAST = 0.005, 1.15
+
+
+class _Faults(NamedTuple):
+    """For each piece."""
+
+    outside: Bool[Array, " M"]
+    slowdown: Float[Array, " M"]  # How much slower it must fly to keep every limit; at least one.
+    overshoot: Float[Array, "M 2"]  # The same for the limits on speed and acceleration alone.
+
+
+def _find_faults(objective: Objective, pieces: Pieces, trajectory: Trajectory) -> _Faults:
+    """Check each piece alone, against its polytope and the two next to that."""
+
+    def one(index: jax.Array, found: _Faults) -> _Faults:
+        near = pieces.polytopes[index] + np.array([0, 1, -1], np.int32)
+        near = jnp.clip(near, 0, len(objective.corridor) - 1)
+        peaks = examine(
+            jax.tree.map(lambda x: x[index][None], trajectory),
+            objective.limits,
+            jax.tree.map(lambda x: x[near], objective.corridor),
+        ).peaks
+        names = dict.fromkeys(["speed", "acceleration", *given(objective.limits)])
+        factors = jnp.stack([slowdown(peaks[name], objective.limits.gravity) for name in names])
+        fault = _Faults(~peaks["corridor"].ok, factors.max(), factors[:2])
+        return jax.tree.map(lambda column, x: column.at[index].set(x), found, fault)
+
+    return jax.lax.fori_loop(np.int32(0), pieces.live, one, _no_faults(pieces))
+
+
+def _tighten(objective: Objective, pieces: Pieces, faults: _Faults) -> Pieces:
+    """Mend two faults that splitting alone does not.
+
+    The penalties see only averages over pieces, so they must aim lower where those mislead.
+    And beside a moving end, a curve swings out as far as it has time to.
+    """
+    caution = pieces.caution / jnp.minimum(faults.overshoot, _HURRY) ** np.array([[0.5, 1]])
+    index = jnp.arange(len(pieces.durations), dtype=np.int32)
+    swings = (index == 0) & objective.start_derivatives.any()
+    swings |= (index == pieces.live - 1) & objective.end_derivatives.any()
+    haste = pieces.haste * jnp.where(swings & faults.outside, _HASTE_GROWTH, 1.0)
+    return pieces._replace(caution=caution, haste=haste)
+
+
+def _no_faults(pieces: Pieces) -> _Faults:
+    ones = jnp.ones_like(pieces.durations)
+    return _Faults(ones < 0, ones, jnp.ones_like(pieces.caution))
+
+
+class _Attempt(NamedTuple):
+    trajectory: Trajectory
+    pieces: Int[Array, ""]
+    cost: Float[Array, ""]  # Infinite unless it is feasible.
+
+
+def _stretch(objective: Objective, pieces: Pieces) -> tuple[_Attempt, _Faults]:
+    """Slow the whole route until the limits hold. The faults are those before any slowing.
+
+    From rest to rest the path stays the same. A moving end bends it, so each try is checked.
+    """
+
+    def attempt(state: tuple) -> tuple:
+        tries, factor, _, kept, first = state
+        trajectory = objective.trajectory(pieces._replace(durations=pieces.durations * factor))
+        faults = _find_faults(objective, pieces, trajectory)
+        worst, outside = faults.slowdown.max(), faults.outside.any()
+        feasible = (worst == 1) & ~outside
+        cost = trajectory.energy() + objective.time_weight * trajectory.duration
+        latest = _Attempt(trajectory, pieces.live, jnp.where(feasible, cost, jnp.inf))
+        return (
+            tries + 1,
+            factor * worst * (1 + 1e-4 * 2.0 ** jnp.asarray(tries, float)),
+            feasible | outside | ~jnp.isfinite(worst),
+            _choose(feasible | (tries == 0), latest, kept),
+            _choose(tries == 0, faults, first),
+        )
+
+    state = (
+        0,
+        jnp.ones_like(objective.time_weight),
+        False,
+        _blank(objective, pieces),
+        _no_faults(pieces),
+    )
+    return jax.lax.while_loop(lambda s: ~s[2] & (s[0] < _MAX_STRETCHES), attempt, state)[3:]
+
+
+def _blank(objective: Objective, pieces: Pieces) -> _Attempt:
+    shape = (len(pieces.durations), 2 * objective.order, len(objective.goal))
+    trajectory = Trajectory(jnp.full(shape, jnp.nan, pieces.durations.dtype), pieces.durations)
+    return _Attempt(trajectory, pieces.live, jnp.full((), jnp.inf, pieces.durations.dtype))
+
+
+def _choose(condition: jax.Array, new: Any, old: Any) -> Any:
+    return jax.tree.map(partial(jnp.where, condition), new, old)
+
+
+@jax.custom_jvp
+def _no_gradient(inputs: Any) -> Any:
+    return inputs
+
+
+@_no_gradient.defjvp
+def _refuse_gradient(*_: Any) -> Any:
+    raise ValueError('a plan made with method="lbfgs" has no gradient; use method="newton"')
+
+
+@partial(jax.jit, static_argnums=0)
+def through_corridor(options: Options, request: Request, search: Search, count: jax.Array) -> Plan:
+    """Plan through the first ``count`` polytopes, starting from the deepest point of each overlap.
+
+    The first ``count + splits`` pieces of the result are the trajectory. The rest take no time.
+    """
+    request, weight = _no_gradient((request, search.time_weight))
+    corridor, ends = request.region, (request.start_derivatives, request.end_derivatives)
+    assert isinstance(corridor, Corridor) and request.points is not None
+    (start, goal), max_steps = request.points, search.max_steps.astype(np.int32)
+    objective = Objective(corridor, goal, request.limits, weight, *ends, options.order)
+    points, depths = overlap_points(corridor)
+    valid = search.valid & meet(corridor, depths).all()
+    inner = jnp.where(jnp.arange(1, len(corridor))[:, None] < count, points, goal[None])
+    waypoints = jnp.concatenate([start[None], inner, goal[None]])
+    durations = terms.guess_durations(waypoints, request.limits, options.order, weight)
+    pieces = first_pieces(waypoints, durations, count, 4 * len(corridor) + 16)
+
+    def one_round(state: tuple) -> tuple:
+        rounds, done, steps, _, pieces, best = state
+        # Under vmap, a problem that is done still goes round with the others.
+        found = objective.minimise(pieces, jnp.where(done, 0, max_steps - steps))
+        pieces, steps = found.variables, steps + found.iterations
+        latest, faults = _stretch(objective, pieces)
+        feasible = jnp.isfinite(latest.cost)
+        hurried = faults.slowdown > jnp.where(feasible | faults.outside.any(), _HURRY, 1.0)
+        flat = latest.cost > (1 - _PROGRESS) * best.cost
+        done = feasible & (~hurried.any() | (flat & (faults.slowdown.max() < _FAR_TOO_FAST)))
+        done |= (steps >= max_steps) | (found.code == Status.INVALID_INPUT.value)
+        done |= jnp.isinf(faults.slowdown).any()
+        pieces = split(_tighten(objective, pieces, faults), goal, faults.outside, hurried)
+        best = _choose(latest.cost <= best.cost, latest, best)
+        return rounds + 1, done, steps, found.code, pieces, best
+
+    zero = jnp.zeros((), np.int32)
+    state = (zero, ~valid, zero, zero, pieces, _blank(objective, pieces))
+    rounds, _, steps, code, _, best = jax.lax.while_loop(
+        lambda state: ~state[1] & (state[0] < _MAX_ROUNDS), one_round, state
+    )
+    valid &= (code != Status.INVALID_INPUT.value) | (rounds > 1)
+    code = jnp.where(code == Status.INVALID_INPUT.value, Status.STALLED.value, code)
+    code = jnp.where(
+        jnp.isinf(best.cost) & (code == Status.OK.value), Status.INFEASIBLE.value, code
+    )
+    code = jnp.where(steps >= max_steps, Status.STEP_LIMIT.value, code)
+    cost = best.trajectory.energy() + weight * best.trajectory.duration
+    outcome = (cost, code, steps, best.pieces - count.astype(np.int32))
+    knots = jnp.stack([zero, best.pieces])
+    return conclude(options, request, search._replace(valid=valid), best.trajectory, knots, outcome)

@@ -1,0 +1,200 @@
+"""The first and second derivatives of each piece's terms, by the chain rule through its points."""
+
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from dptraj._backend.codegen import pick, short_sum, sum_of_products
+from dptraj._plan.newton.terms import (
+    PerConstraint,
+    Problem,
+    Structure,
+    Values,
+    apply,
+    by_kind,
+    end_derivatives,
+    pack,
+    per_piece,
+    radius,
+    relax,
+    scales,
+    tables,
+)
+from dptraj._types import Array
+
+
+class Hessian(NamedTuple):
+    """Each piece's Hessian, as the distinct entries of its two parts.
+
+    Attributes:
+        convex: what is left if the points are taken as linear in the unknowns (Gauss-Newton).
+        bending: the rest, which lies in the row of the log duration and is indefinite.
+        curvature: the Hessian in each point, from which ``convex`` was made.
+    """
+
+    convex: Float[Array, "entries M"]
+    bending: Float[Array, "border M"]
+    curvature: Float[Array, "points pairs M"]
+
+    def blocks(self, structure: Structure, share: jax.Array) -> jax.Array:
+        """(pieces, unknowns, unknowns), with the given share of each piece's bending."""
+        rest = len(self.convex) - len(self.bending)
+        flat = self.convex + jnp.pad(self.bending * share[None], ((0, rest), (0, 0)))
+        return pick(flat.T, _block_index(structure), 1)
+
+
+class Local:
+    """The derivatives of a problem at one value of its unknowns.
+
+    Constraints are written g <= 0, with slack -g.
+    """
+
+    def __init__(self, problem: Problem, values: Values):
+        self.problem, self.structure, self.values = problem, problem.structure, values
+        self.basis, orders, end_orders = tables(self.structure)
+        self.exponents = end_orders[None] - orders[:, None]
+        self.outer, self.inner = scales(self.structure, values.unknowns)
+        self.ends = self.inner * end_derivatives(self.structure, values.unknowns)
+        # How the points move with the log duration.
+        self.drift = self.outer * apply(self.basis * self.exponents, self.ends)
+        _, limited, self.modes = by_kind(self.structure, values.points)
+        if (cones := problem.cones) is not None:
+            self.radius = radius(cones, limited)[:, None]
+            self.radial = cones.weight * (limited - cones.centre) / self.radius
+            self.normal = self.radial + cones.slope
+
+    def _forces(self, weights: PerConstraint, modes: jax.Array) -> jax.Array:
+        """The gradient, in the points, of weights . g plus the energy of the given modes."""
+        runs = []
+        if (normals := self.problem.normals) is not None:
+            runs.append(_over_faces(weights["faces"], normals))
+        if self.problem.cones is not None:
+            runs.append(weights["cones"][:, None] * self.normal)
+        return jnp.concatenate([*runs, 2 * modes])
+
+    def _pull(self, forces: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """From a gradient in the points to those in the ends and in the log duration."""
+        ends = self.inner * apply(self.basis.T, self.outer * forces)
+        return ends, (forces * self.drift).sum((0, 1))
+
+    def _only_relaxed(self, weights: PerConstraint) -> PerConstraint:
+        return jax.tree.map(lambda soft, w: jnp.where(soft, w, 0), self.problem.relaxed, weights)
+
+    def gradient(self, weights: PerConstraint) -> jax.Array:
+        """The gradient, in the unknowns, of the energy plus weights . g."""
+        elastic = [-per_piece(self._only_relaxed(weights))] if self.structure.elastic else []
+        return pack(*self._pull(self._forces(weights, self.modes)), *elastic)
+
+    def change(self, step: jax.Array) -> tuple[PerConstraint, jax.Array]:
+        """The change of every slack and point along a step, to first order."""
+        structure = self.structure
+        moved = self.outer * apply(self.basis, self.inner * end_derivatives(structure, step))
+        moved += self.drift * step[None, None, structure.knot]
+        positions, limited, _ = by_kind(structure, moved)
+        change = {}
+        if (normals := self.problem.normals) is not None:
+            change["faces"] = -short_sum(normals[:, None] * positions[None], 2)
+        if self.problem.cones is not None:
+            change["cones"] = -short_sum(self.normal * limited, 1)
+        return relax(self.problem, change, step), moved
+
+    def hessian(self, duals: PerConstraint, modes: jax.Array) -> Hessian:
+        """The Hessian of energy + duals . g, plus (dual / slack) grad g grad g' for each g.
+
+        ``modes`` is to the energy what ``duals`` is to the constraints: an estimate of the modes
+        at the optimum, used where they multiply a second derivative.
+        """
+        structure, size = self.structure, self.structure.dimensions
+        stiffness = {name: dual / self.values.slack[name] for name, dual in duals.items()}
+        left, right = np.triu_indices(size)
+        diagonal = (1.0 * (left == right))[None, :, None]
+
+        def pairs(vectors: jax.Array) -> jax.Array:
+            return pick(vectors, left, 1) * pick(vectors, right, 1)
+
+        runs = []  # The Hessian in each point, as its upper triangle.
+        if (normals := self.problem.normals) is not None:
+            runs.append(_over_faces(stiffness["faces"], pairs(normals)))
+        if (cones := self.problem.cones) is not None:
+            bend = (diagonal * pick(cones.weight, left, 1) - pairs(self.radial)) / self.radius
+            stiff = stiffness["cones"][:, None] * pairs(self.normal)
+            runs.append(stiff + duals["cones"][:, None] * bend)
+        runs.append(jnp.broadcast_to(2 * diagonal, (structure.order, len(left), modes.shape[-1])))
+        curvature = jnp.concatenate(runs)
+
+        both = _in_ends(structure, self.values.unknowns, curvature)
+        convex = [*self._pull(_times(curvature, self.drift))]
+        if structure.elastic:
+            soft = self._only_relaxed(stiffness)
+            convex += [*self._pull(-self._forces(soft, 0 * modes)), per_piece(soft)]
+
+        forces = self.outer * self._forces(duals, modes)
+        mixed = self.inner * apply((self.basis * self.exponents).T, forces)
+        timing = (self.ends * apply((self.basis * self.exponents**2).T, forces)).sum((0, 1))
+        return Hessian(_rows(*convex, both), _rows(mixed, timing), curvature)
+
+
+def _over_faces(weights: jax.Array, vectors: jax.Array) -> jax.Array:
+    """At each point, the weighted sum of one vector a face."""
+    return sum_of_products(weights[:, :, None], vectors[:, None])
+
+
+def _times(curvature: jax.Array, vectors: jax.Array) -> jax.Array:
+    return short_sum(pick(curvature, _triangle(vectors.shape[1]), 1) * vectors[:, None], 2)
+
+
+def _in_ends(structure: Structure, unknowns: jax.Array, curvature: jax.Array) -> jax.Array:
+    """From a Hessian in each point to the distinct entries of the Hessian in the ends."""
+    basis, (outer, inner) = tables(structure)[0], scales(structure, unknowns)
+    a, b = np.triu_indices(2 * structure.order)
+    both = apply((basis[:, a] * basis[:, b]).T, outer**2 * curvature)
+    return both * pick(inner, a, 0) * pick(inner, b, 0)
+
+
+def fit(
+    structure: Structure, unknowns: jax.Array, curvature: jax.Array, target: jax.Array
+) -> tuple:
+    """Normal equations for the change of the ends that brings the points nearest to ``target``.
+
+    Durations are held. Returns blocks (pieces, ends, ends) and a right-hand side (ends, pieces).
+    """
+    basis, (outer, inner) = tables(structure)[0], scales(structure, unknowns)
+    error = target - outer * apply(basis, inner * end_derivatives(structure, unknowns))
+    right = inner * apply(basis.T, outer * _times(curvature, error))
+    blocks = pick(_rows(_in_ends(structure, unknowns, curvature)).T, _ends_index(structure), 1)
+    return blocks, _rows(right)
+
+
+def _rows(*parts: jax.Array) -> jax.Array:
+    return jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in parts])
+
+
+def _triangle(size: int) -> np.ndarray:
+    """Where each entry of a symmetric matrix stands in its flattened upper triangle."""
+    index = np.zeros((size, size), int)
+    rows, columns = np.triu_indices(size)
+    index[rows, columns] = index[columns, rows] = np.arange(len(rows))
+    return index
+
+
+def _ends_index(structure: Structure) -> np.ndarray:
+    """Where each entry of the Hessian in the ends stands in what `_in_ends` returns."""
+    ends, axes = _triangle(2 * structure.order), _triangle(structure.dimensions)
+    index = ends[:, None, :, None] * (axes.max() + 1) + axes[None, :, None, :]
+    return index.reshape(2 * structure.knot, 2 * structure.knot)
+
+
+@cache
+def _block_index(structure: Structure) -> np.ndarray:
+    """Where each entry of a piece's Hessian stands in `Hessian.convex`."""
+    size = 2 * structure.knot
+    borders = [np.arange(size + 1), size + 1 + np.arange(size + 2)][: 1 + structure.elastic]
+    index = _ends_index(structure) + sum(map(len, borders))
+    for border in borders:
+        index = np.block([[index, border[:-1, None]], [border[None]]])
+    order = np.r_[: structure.knot, size : len(index), structure.knot : size]
+    return index[np.ix_(order, order)]

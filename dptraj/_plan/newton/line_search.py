@@ -1,0 +1,69 @@
+"""How far to go along a Newton step."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from dptraj._plan.newton import step as steps
+from dptraj._plan.newton import terms
+from dptraj._plan.newton.barrier import Weights, in_row, smooth_cost, total
+from dptraj._plan.newton.terms import PerConstraint, Problem, Values
+
+TO_BOUNDARY = 0.99  # The most of a slack that one step may use up.
+_BACKTRACK, _TRIALS, _ARMIJO = 0.6, 30, 0.1
+
+
+def _log_sum(ratios: PerConstraint) -> jax.Array:
+    """The sum of logarithms in each piece, or NaN if a slack has shrunk too far.
+
+    Faces are multiplied first, to take fewer logarithms.
+    """
+    ratios = jax.tree.map(lambda r: jnp.where(r > (1 - TO_BOUNDARY) / 3, r, np.nan), ratios)
+    if "faces" in ratios:
+        faces = ratios["faces"]
+        first, *rest = jnp.split(faces, np.gcd(len(faces), 8))
+        for part in rest:
+            first *= part
+        ratios = ratios | {"faces": first}
+    return terms.per_piece(jax.tree.map(jnp.log, ratios))
+
+
+def line_search(
+    problem: Problem,
+    weights: Weights,
+    values: Values,
+    step: jax.Array,
+    longest: jax.Array,
+    decrement: jax.Array,
+    curvature: jax.Array,
+    point_change: jax.Array,
+) -> tuple[Values, jax.Array]:
+    """Backtrack from ``longest``. If nothing is gained, the length is zero and nothing moves.
+
+    The points are far from linear in the durations. So if the straight step fails, the search goes
+    on along a curve, on which the points stay as near as they can to their linear prediction.
+    """
+    row, cost = problem.structure.knot, smooth_cost(problem, weights, values)
+
+    def trial(state: tuple) -> tuple:
+        _, length, _, tries = state
+        length = jnp.where(tries > 1, length * _BACKTRACK, length)
+        unknowns = values.unknowns + length * step
+        if problem.total_time is not None:
+            drift = jnp.log(problem.total_time / total(problem, jnp.exp(unknowns[row])))
+            unknowns += in_row(problem, row, jnp.where(problem.live, drift, 0))
+        unknowns = lax.cond(
+            tries > 0,
+            lambda z: steps.project(problem, z, curvature, values.points + length * point_change),
+            lambda z: z,
+            unknowns,
+        )
+        last = tries == _TRIALS
+        moved = terms.evaluate(problem, jnp.where(last, values.unknowns, unknowns))
+        ratios = jax.tree.map(jnp.divide, moved.slack, values.slack)
+        change = smooth_cost(problem, weights, moved) - cost - weights.barrier * _log_sum(ratios)
+        good = total(problem, change) <= -_ARMIJO * length * decrement
+        return moved, jnp.where(last, 0, length), good | last, tries + 1
+
+    return lax.while_loop(lambda state: ~state[2], trial, (values, longest, False, 0))[:2]

@@ -1,0 +1,200 @@
+"""The cost and constraints of each piece.
+
+A piece's unknowns are one column of an array: the derivatives at its start, its log duration,
+its elastic variable (see `phase_one`) and the derivatives at its end. Pieces
+run along the last axis of everything here, so that the arithmetic is vectorised across them.
+
+Every term is a function of *points*: control points of the position, control points of the
+limited derivatives, and the modes whose squares sum to the energy. Point j is
+``sum_a basis[j, a] * duration ** (order[a] - order[j]) * ends[a]``, so one chain rule serves all.
+"""
+
+from dataclasses import dataclass, field
+from functools import cache
+from math import perm
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float, Int
+
+from dptraj._backend.codegen import short_sum
+from dptraj._curve import polynomial
+from dptraj._limits import ROWS
+from dptraj._limits.kinds import Cone
+from dptraj._types import Array
+
+# A piece is cut into this many parts, whose control points hug it closer than its own.
+POSITION_PARTS = 4
+LIMIT_PARTS = 4
+
+# One entry a constraint: "faces" has shape (faces, points, pieces), and "cones" (points, pieces).
+PerConstraint = dict[str, jax.Array]
+
+
+@cache
+def control_basis(order: int, derivative: int) -> np.ndarray:
+    """Maps the end derivatives of a piece of unit duration to control points of a derivative."""
+    parts = LIMIT_PARTS if derivative else POSITION_PARTS
+    size = 2 * order - derivative
+    factors = np.array([[perm(k, derivative)] for k in range(derivative, 2 * order)])
+    coefficients = factors * polynomial.backward_matrix(order)[derivative:]
+    first, *rest = polynomial.part_matrices(size, parts) @ coefficients
+    return np.concatenate([first, *(points[1:] for points in rest)])
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What is fixed when a problem is compiled.
+
+    Attributes:
+        limits: the names of the limits, in the order of their points.
+        walled: whether there are faces.
+        elastic: whether the first guess may break constraints, and so need `phase_one`.
+    """
+
+    order: int
+    dimensions: int
+    limits: tuple[str, ...]
+    walled: bool
+    elastic: bool
+    periodic: bool
+
+    @property
+    def knot(self) -> int:
+        """The count of unknowns at a knot, and so the row of the log duration."""
+        return self.order * self.dimensions
+
+    def bases(self) -> list[tuple[np.ndarray, float]]:
+        """The basis and the order of derivative of each run of points."""
+        derivatives = [0] * self.walled + [ROWS[name].derivative for name in self.limits]
+        runs = [(control_basis(self.order, k), float(k)) for k in derivatives]
+        return [*runs, (polynomial.energy_factor(self.order), self.order - 0.5)]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    """The pieces of a flight, padded to a fixed length.
+
+    Attributes:
+        guesses: with positions measured from each piece's own origin.
+        free: which unknowns may move.
+        count: how many pieces are real.
+        cones: the limits, each parameter with axes (points, dimensions or none, 1 or pieces).
+        time_weight: the cost of a second.
+        shortest: durations below which `barrier.crowding` sets in. Without it a needless piece
+            would shrink until its energy matrix drowned those of its neighbours.
+        relaxed: the constraints that the elastic variables widen, if there are any.
+    """
+
+    guesses: Float[Array, "tries unknowns M"]
+    free: Bool[Array, "unknowns M"]
+    count: Int[Array, ""]
+    normals: Float[Array, "F D M"] | None
+    offsets: Float[Array, "F M"] | None
+    cones: Cone | None
+    time_weight: Float[Array, ""]
+    total_time: Float[Array, ""] | None
+    shortest: Float[Array, " M"]
+    structure: Structure = field(metadata={"static": True})
+    relaxed: PerConstraint | None = None
+
+    @property
+    def live(self) -> jax.Array:
+        return jnp.arange(self.free.shape[1]) < self.count
+
+
+class Values(NamedTuple):
+    """A problem, evaluated."""
+
+    unknowns: Float[Array, "unknowns M"]
+    points: Float[Array, "points D M"]
+    slack: PerConstraint
+    energy: Float[Array, " M"]
+    durations: Float[Array, " M"]
+
+
+@cache
+def tables(structure: Structure) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The basis, the order of each point, and the order of each end derivative."""
+    runs = structure.bases()
+    orders = np.concatenate([np.full(len(basis), k) for basis, k in runs])
+    return (
+        np.concatenate([basis for basis, _ in runs]),
+        orders,
+        np.arange(2.0 * structure.order) % structure.order,
+    )
+
+
+def apply(matrix: np.ndarray, values: jax.Array) -> jax.Array:
+    flat = lax.dot(matrix, values.reshape(len(values), -1), precision="highest")
+    return flat.reshape(len(matrix), *values.shape[1:])
+
+
+def pack(ends: jax.Array, *middle: jax.Array) -> jax.Array:
+    """Unknowns from end derivatives (2s, D, pieces), log durations and any elastic variables."""
+    start, end = ends.reshape(2, -1, ends.shape[-1])
+    return jnp.concatenate([start, *(row[None] for row in middle), end])
+
+
+def end_derivatives(structure: Structure, unknowns: jax.Array) -> jax.Array:
+    ends = jnp.concatenate([unknowns[: structure.knot], unknowns[-structure.knot :]])
+    return ends.reshape(2 * structure.order, structure.dimensions, -1)
+
+
+def scales(structure: Structure, unknowns: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The powers of the duration on the side of the points, and on that of the ends."""
+    _, orders, end_orders = tables(structure)
+    log_duration = unknowns[None, None, structure.knot]
+    return jnp.exp(-orders[:, None, None] * log_duration), jnp.exp(
+        end_orders[:, None, None] * log_duration
+    )
+
+
+def by_kind(structure: Structure, points: jax.Array) -> list[jax.Array]:
+    """Split an array with one row a point into positions, limited derivatives and modes."""
+    positions = len(control_basis(structure.order, 0)) * structure.walled
+    return jnp.split(points, [positions, len(points) - structure.order])
+
+
+def radius(cones: Cone, points: jax.Array) -> jax.Array:
+    return jnp.sqrt(short_sum(cones.weight * (points - cones.centre) ** 2, 1) + cones.rounding**2)
+
+
+def relax(problem: Problem, slack: PerConstraint, unknowns: jax.Array) -> PerConstraint:
+    if problem.relaxed is None:
+        return slack
+    elastic = unknowns[problem.structure.knot + 1]
+    return jax.tree.map(
+        lambda s, soft: s + jnp.where(soft, along(elastic, s), 0), slack, problem.relaxed
+    )
+
+
+def evaluate(problem: Problem, unknowns: jax.Array) -> Values:
+    structure = problem.structure
+    outer, inner = scales(structure, unknowns)
+    points = outer * apply(tables(structure)[0], inner * end_derivatives(structure, unknowns))
+    positions, limited, modes = by_kind(structure, points)
+    slack = {}
+    if problem.normals is not None and problem.offsets is not None:
+        reach = short_sum(problem.normals[:, None] * positions[None], 2)
+        slack["faces"] = problem.offsets[:, None] - reach
+    if (cones := problem.cones) is not None:
+        slack["cones"] = cones.bound - radius(cones, limited) - short_sum(cones.slope * limited, 1)
+    slack = relax(problem, slack, unknowns)
+    return Values(
+        unknowns, points, slack, (modes**2).sum((0, 1)), jnp.exp(unknowns[structure.knot])
+    )
+
+
+def along(per_piece: jax.Array, like: jax.Array) -> jax.Array:
+    """One value a piece, broadcast to an array with pieces last."""
+    return lax.broadcast_in_dim(per_piece, like.shape, (like.ndim - 1,))
+
+
+def per_piece(values: PerConstraint) -> jax.Array:
+    """The sum over each piece's constraints."""
+    return sum((v.reshape(-1, v.shape[-1]).sum(0) for v in values.values()), jnp.zeros(()))

@@ -1,0 +1,48 @@
+"""What the user asked for, and the static options of a compiled planner."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from dptraj._limits import Limits
+from dptraj._space import Region
+from dptraj._types import Array, Flag
+
+
+class Request(NamedTuple):
+    """All that a flight is verified against. Whatever is None was not asked for.
+
+    Attributes:
+        region: where the flight must stay.
+        points: the start, the waypoints in order, and the end, which may be repeated as padding.
+        radii: how far off each point may be passed. Infinite for one that may be left out.
+        headings: the yaw at each point; NaN where it is free.
+        start_derivatives, end_derivatives: rows of velocity, acceleration, ... A loop has none.
+    """
+
+    limits: Limits
+    region: Region | None = None
+    points: Float[Array, "N D"] | None = None
+    radii: Float[Array, " N"] | None = None
+    headings: Float[Array, " N"] | None = None
+    start_derivatives: Float[Array, "_ D"] | None = None
+    end_derivatives: Float[Array, "_ D"] | None = None
+    total_time: Float[Array, ""] | None = None
+
+
+class Search(NamedTuple):
+    """How a planner is to look for it. ``valid`` is false on bad traced input."""
+
+    time_weight: Float[Array, ""]
+    max_steps: Int[Array, ""]
+    valid: Flag
+
+
+class Options(NamedTuple):
+    """``dtype`` is that of the result, and ``moving`` says that an end may not be at rest."""
+
+    order: int
+    dtype: np.dtype
+    moving: bool = False
+    periodic: bool = False

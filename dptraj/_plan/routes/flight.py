@@ -1,0 +1,149 @@
+"""`Flight`: a trajectory with the request that it answers, and what may still be done to it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from dptraj._check.report import slowdown
+from dptraj._curve.host import on_host
+from dptraj._curve.piece import evaluate
+from dptraj._curve.trajectory import Trajectory
+from dptraj._limits import ROWS, Limits
+from dptraj._plan.request import Request
+from dptraj._plan.result import Plan, Verdict
+from dptraj._plan.routes.fitting import fit
+from dptraj._plan.verification import Arrivals, verify
+from dptraj._space import Corridor, Tube
+
+# Beside very short pieces, rounding swamps the derivatives of an end state beyond these.
+SURE_DERIVATIVES = 2
+_SLOWING_STEPS, _SLOWING_MARGIN = 12, 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Flight:
+    """Any change makes a new flight, which is verified anew.
+
+    Attributes:
+        arrivals: the time at which each point of the request is passed.
+        plans: those that the trajectory was made from.
+        deviation, yaw_deviation: what thinning or fitting has cost.
+        notes: what was assumed or changed on the way.
+    """
+
+    request: Request
+    trajectory: Trajectory
+    yaw: Trajectory | None = None
+    arrivals: Float[np.ndarray, " N"] | None = None
+    plans: tuple[Plan, ...] = ()
+    deviation: float | None = None
+    yaw_deviation: float | None = None
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        plan = self.plans[0] if self.plans else None
+        whole = self.yaw is None and self.request.radii is None
+        if plan is not None and plan.trajectory is self.trajectory and whole:
+            return Verdict(plan.report, plan.misses)  # The planner has verified just this.
+        durations, arrivals = np.asarray(self.trajectory.durations, float), None
+        if self.arrivals is not None:
+            starts = knot_times(self.trajectory)[:-1]
+            pieces = np.searchsorted(starts[1:], self.arrivals, side="right")
+            times = np.minimum(self.arrivals - starts[pieces], durations[pieces])
+            arrivals = Arrivals(pieces, times)
+        return verify(self.request, self.trajectory, arrivals, yaw=self.yaw)
+
+    @property
+    def finite(self) -> bool:
+        return all(np.isfinite(x).all() for x in jax.tree.leaves(self.trajectory))
+
+    def noting(self, *notes: str, **changes: Any) -> "Flight":
+        return replace(self, notes=(*self.notes, *notes), **changes)
+
+    def fitted(self, max_pieces: int | None) -> "Flight":
+        """Fitted over time, if it has too many pieces. Only its ends need then be passed."""
+        before = len(self.trajectory.durations)
+        if max_pieces is None or before <= max_pieces or not self.finite:
+            return self
+        found = fit(self.trajectory, max_pieces, self.yaw)
+        request = self.request
+        if request.points is not None:
+            request = loosened(request, np.array([0, -1]))
+        return self.noting(
+            f"fitted {before} pieces with {max_pieces}",
+            request=request,
+            trajectory=found.trajectory,
+            yaw=found.yaw,
+            deviation=found.deviation,
+            yaw_deviation=None if found.yaw is None else found.yaw_deviation,
+        )
+
+    def slowed(self) -> "Flight":
+        """With time stretched evenly until the limits hold, if that makes it ok."""
+        trial, total, gravity = self, 1.0, self.request.limits.gravity
+        for step in range(_SLOWING_STEPS):
+            broken = trial.verdict.report.violations
+            if not broken or any(peak.name not in ROWS for peak in broken):
+                break
+            total *= max(slowdown(peak, gravity) for peak in broken) * (
+                1 + _SLOWING_MARGIN * 4**step
+            )
+            if not np.isfinite(total):
+                break
+            causes = ", ".join(
+                peak.name.replace("_", " ") for peak in self.verdict.report.violations
+            )
+            trial = self.noting(
+                f"slowed the whole flight by a factor of {total:.4g} for: {causes}",
+                trajectory=self.trajectory.scale_time(total),
+                yaw=self.yaw and self.yaw.scale_time(total),
+                arrivals=None if self.arrivals is None else self.arrivals * total,
+            )
+        return trial if trial.verdict.ok else self
+
+
+def knot_times(trajectory: Trajectory) -> np.ndarray:
+    return np.append(0, np.cumsum(np.asarray(trajectory.durations, float)))
+
+
+def loosened(request: Request, kept: np.ndarray) -> Request:
+    """For a flight of too few pieces: points not ``kept`` need only be as near as the tube."""
+    assert request.points is not None
+    tube = request.region
+    radii = np.full(len(request.points), tube.radii[0] if isinstance(tube, Tube) else np.inf)
+    radii[kept] = 0
+    headings = None if request.headings is None else np.where(radii > 0, np.nan, request.headings)
+    return request._replace(radii=radii, headings=headings)
+
+
+def as_given(
+    trajectory: Trajectory,
+    yaw: Trajectory | None,
+    limits: Limits,
+    corridor: Corridor | None,
+    keep_ends: bool,
+) -> Flight:
+    """A flight from elsewhere. With ``keep_ends``, its end states and duration are asked for."""
+    if yaw is not None and not np.any(yaw.coefficients):
+        yaw = None
+    if not keep_ends:
+        return Flight(Request(limits, corridor), trajectory, yaw)
+    coefficients, durations = on_host(trajectory)
+    orders = range(min((coefficients.shape[1] + 1) // 2, SURE_DERIVATIVES + 1))
+    times = np.array([0, durations[-1]])
+    start, end = np.stack([evaluate(coefficients[[0, -1]], times, k) for k in orders], axis=1)
+    duration = durations.sum()
+    request = Request(
+        limits,
+        corridor,
+        np.stack([start[0], end[0]]),
+        start_derivatives=start[1:],
+        end_derivatives=end[1:],
+        total_time=duration,
+    )
+    return Flight(request, trajectory, yaw, np.array([0, duration]))

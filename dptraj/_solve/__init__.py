@@ -1,6 +1,0 @@
-"""The minimum-energy spline through waypoints, its energy, and their analytic gradients."""
-
-from dptraj._solve.api import energy, solve
-from dptraj._solve.pins import Pins
-
-__all__ = ["Pins", "energy", "solve"]

@@ -1,0 +1,57 @@
+"""`Tube`: all that lies within a radius of a route's straight legs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from dptraj._backend.tracing import namespace
+from dptraj._space.corridor import Corridor
+from dptraj._types import Array
+
+# A leg's prism has this many sides in 3-D. Its ends stand this share of the radius beyond the
+# waypoints, to leave room for turning.
+_SIDES, _OVERHANG = 14, 0.25
+
+
+def from_leg(points: Any, leg: Any) -> Any:
+    """To points (N, D), the offsets from the nearest point of a leg (D,) that begins at zero."""
+    xp, squared = namespace(points, leg), (leg**2).sum()
+    share = (points * leg[None]).sum(1) / xp.where(squared == 0, 1, squared)
+    return points - xp.clip(share, 0, 1)[:, None] * leg[None]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Tube:
+    starts: Float[Array, "P D"]
+    ends: Float[Array, "P D"]
+    radii: Float[Array, " P"]
+    tolerance = 1e-9
+
+    @classmethod
+    def round(cls, points: Any, radius: Any) -> "Tube":
+        return cls(points[:-1], points[1:], radius * np.ones(len(points) - 1))
+
+    def prisms(self) -> Corridor:
+        """A polytope inside each leg's part, for a planner."""
+        legs = self.ends - self.starts
+        width = legs.shape[1]
+        still = (legs == 0).all(1, keepdims=True)
+        forward = jnp.where(still, np.eye(width)[:1], legs)
+        forward /= jnp.linalg.norm(forward, axis=1, keepdims=True)
+        # A reflection that takes the first axis to the leg takes the others across it.
+        mirror = forward + jnp.where(forward[:, :1] < 0, -1.0, 1.0) * np.eye(width)[:1]
+        sides = 2 if width == 2 else _SIDES
+        angles = 2 * np.pi * np.arange(sides) / sides
+        around = np.stack([0 * angles, np.cos(angles), np.sin(angles)], axis=1)[:, :width]
+        model = np.concatenate([np.eye(width)[:1], -np.eye(width)[:1], around])[None]
+        along = (model * mirror[:, None]).sum(2, keepdims=True)
+        normals = model - along * (2 * mirror / (mirror**2).sum(1, keepdims=True))[:, None]
+        apothem = np.sqrt(1 - _OVERHANG**2) * (1 if width == 2 else np.cos(np.pi / sides))
+        room = 0.999 * np.repeat([_OVERHANG, apothem], [2, sides])[None]
+        reach = jnp.maximum(*((normals * end[:, None]).sum(2) for end in (self.starts, self.ends)))
+        return Corridor(normals, reach + self.radii[:, None] * room, self.tolerance)

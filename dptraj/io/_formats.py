@@ -1,0 +1,114 @@
+"""Reading and writing a trajectory with its yaw, in any format of one table."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from dptraj._curve.solve.accuracy import resolves
+from dptraj._curve.trajectory import Trajectory
+from dptraj.io import _crazyflie, _samples, _trajectory_json
+from dptraj.io._disk import MAX_TRAJECTORY_BYTES, FilePath, atomic, blaming, read_text
+from dptraj.io._json import is_json
+
+DEFAULT_RATE = 100.0
+
+
+class Format(NamedTuple):
+    """A row of the table of formats.
+
+    Attributes:
+        holds: for the flag's help.
+        write: (trajectory, yaw, rate) to the text, in parts.
+        parse: the way back, if there is one. It gets a text that no earlier row ``recognises``.
+        suffix: that of a name for which this is the default. Else that is JSON.
+        sampled: whether it takes a rate.
+        least_pieces, most_pieces: what its readers can hold.
+    """
+
+    holds: str
+    write: Callable[[Trajectory, Trajectory | None, float], Iterator[str]]
+    parse: Callable[[str], tuple[Trajectory, Trajectory | None]] | None = None
+    recognises: Callable[[str], bool] = lambda text: True
+    suffix: str | None = None
+    sampled: bool = False
+    least_pieces: int = 1
+    most_pieces: int | None = None
+
+
+FORMATS = {
+    "json": Format("everything", _trajectory_json.write, _trajectory_json.parse, is_json),
+    "csv": Format("samples", _samples.write, suffix=".csv", sampled=True),
+    "crazyflie": Format(
+        "polynomials",
+        _crazyflie.write,
+        _crazyflie.parse,
+        least_pieces=2,
+        most_pieces=_crazyflie.MAX_PIECES,
+    ),
+}
+
+
+def read_trajectory(path: FilePath) -> tuple[Trajectory, Trajectory | None]:
+    """Read a JSON or Crazyflie file, told apart by content, as (trajectory, yaw or None).
+
+    The arrays are NumPy's, and hold the file's numbers exactly whatever JAX's precision.
+
+    Raises:
+        ValueError: naming the file, the row or entry, and the cause.
+    """
+    with blaming(path):
+        text = read_text(path, MAX_TRAJECTORY_BYTES)
+        flight = next(row.parse for row in FORMATS.values() if row.parse and row.recognises(text))(
+            text
+        )
+    starts = np.asarray(flight[0].coefficients[:, 0])
+    narrowed = jax.dtypes.canonicalize_dtype(starts.dtype) != starts.dtype
+    if narrowed and not resolves(abs(starts).max(), np.ptp(starts, axis=0).max(), np.dtype("f4")):
+        warnings.warn(
+            f"{path}: float32 cannot resolve coordinates this large; turn on jax_enable_x64",
+            stacklevel=2,
+        )
+    return flight
+
+
+def write_trajectory(
+    path: FilePath,
+    trajectory: Trajectory,
+    yaw: Trajectory | None = None,
+    *,
+    format: str | None = None,
+    rate: float = DEFAULT_RATE,
+) -> None:
+    """Write a trajectory atomically: ``path`` holds either its old content or all of the new.
+
+    Args:
+        path: where to write.
+        trajectory: one trajectory, with no NaN. Pieces of no duration are left out.
+        yaw: a 1-D trajectory on the same knots.
+        format: "json", which loads back exactly; "csv", samples; or "crazyflie", which warns of
+            whatever the vehicle cannot hold. By default "csv" for a ``.csv`` name, else "json".
+        rate: samples a second, for "csv".
+    """
+    parts = FORMATS[choose_format(path, format)].write(trajectory, yaw, rate)
+    size = 0
+    with atomic(path) as file:
+        for part in parts:
+            size += file.write(part.encode())
+            if size > MAX_TRAJECTORY_BYTES:
+                raise ValueError(
+                    f"{path}: the file would be over the limit of "
+                    f"{MAX_TRAJECTORY_BYTES // 2**20} MiB; fit the route with fewer pieces"
+                )
+
+
+def choose_format(path: FilePath, format: str | None) -> str:
+    if format is None:
+        suffix = Path(path).suffix.lower()
+        return next((name for name, row in FORMATS.items() if row.suffix == suffix), "json")
+    if format not in tuple(FORMATS):
+        raise ValueError(f"format must be one of {tuple(FORMATS)}; got {format!r}")
+    return format

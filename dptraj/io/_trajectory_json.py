@@ -1,0 +1,71 @@
+"""The JSON of a trajectory and its yaw."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dptraj import _validate as validate
+from dptraj._curve.host import hosted, on_host, unpadded, yaw_on_host
+from dptraj._curve.trajectory import Trajectory
+from dptraj.io._disk import blaming
+from dptraj.io._json import array, entry, load, require_version
+
+FORMAT, VERSION = "dptraj-trajectory", 1
+
+
+def parse(text: str) -> tuple[Trajectory, Trajectory | None]:
+    document = load(text)
+    if "polytopes" in document:
+        raise ValueError("this is a corridor, not a trajectory")
+    if document.get("format") != FORMAT:
+        raise ValueError(f'this is not a trajectory: it lacks "format": "{FORMAT}"')
+    require_version(entry(document, "version"), VERSION)
+    durations = array(document, "durations", 1)
+    trajectory = _parse_channel(document, durations)
+    if document.get("yaw") is None:
+        return trajectory, None
+    with blaming("yaw"):
+        yaw = _parse_channel(document["yaw"], durations)
+    yaw_on_host(yaw, np.asarray(trajectory.durations))
+    return trajectory, yaw
+
+
+def write(trajectory: Trajectory, yaw: Trajectory | None, rate: float) -> Iterator[str]:
+    """The document in parts, one piece a line. Python prints floats so that they load exactly."""
+    durations = on_host(trajectory)[1]
+    yaw_on_host(yaw, durations)
+    yield f'{{"format": "{FORMAT}", "version": {VERSION},\n'
+    yield f'"durations": {json.dumps(durations.tolist())},\n'
+    yield from _format_channel(trajectory)
+    if yaw is not None:
+        yield ',\n"yaw": {'
+        yield from _format_channel(yaw)
+        yield "}"
+    yield "}\n"
+
+
+def _format_channel(channel: Trajectory) -> Iterator[str]:
+    coefficients = unpadded(channel).coefficients
+    settings = {
+        "periodic": bool(channel.periodic),
+        "order": None if channel.order is None else int(channel.order),
+        "dtype": "float32" if coefficients.dtype == np.float32 else "float64",
+    }
+    yield json.dumps(settings)[1:-1] + ',\n"coefficients": ['
+    for index, piece in enumerate(coefficients):
+        yield f"{',' if index else ''}\n{piece.tolist()}"
+    yield "\n]"
+
+
+def _parse_channel(document: Any, durations: np.ndarray) -> Trajectory:
+    coefficients = array(document, "coefficients", 3)
+    periodic = validate.parse_flag("periodic", document.get("periodic", False))
+    order, dtype = document.get("order"), document.get("dtype", "float64")
+    if order is not None and not (type(order) in (int, float) and order >= 0 and order % 1 == 0):
+        raise ValueError(f"order must be null or a whole number; got {order!r}")
+    if dtype not in ("float32", "float64"):
+        raise ValueError(f'dtype must be "float32" or "float64"; got {dtype!r}')
+    coefficients, durations = (validate.cast(x, np.dtype(dtype)) for x in (coefficients, durations))
+    return hosted(coefficients, durations, periodic, None if order is None else int(order))

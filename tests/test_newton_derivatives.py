@@ -1,0 +1,73 @@
+"""The planner's hand-derived gradient and Hessian, against JAX's of the function as it is stated."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from dptraj import Limits
+from dptraj._limits import ROWS, given
+from dptraj._plan.newton import barrier, step, terms
+from dptraj._plan.newton.derivatives import Local
+
+PIECES, FACES = 2, 3
+EVERY_KIND = Limits(2e3, None, 9e4, 3e3, 2e3, None, 1.0, 9e3, 1.2, gravity=3e3)
+
+
+def random_problem(order, width, limits, elastic):
+    rng, names = np.random.default_rng(order), tuple(given(limits))
+    structure = terms.Structure(order, width, names, True, elastic, False)
+    cones = [
+        ROWS[name].kind.cone(jnp.asarray(getattr(limits, name)), jnp.asarray(limits.gravity), width)
+        for name in names
+        for _ in terms.control_basis(order, ROWS[name].derivative)
+    ]
+    unknowns = rng.uniform(-0.3, 0.3, (2 * structure.knot + 1 + elastic, PIECES))
+    unknowns[: structure.knot] *= 9
+    problem = terms.Problem(
+        guesses=unknowns[None],
+        free=np.ones(unknowns.shape, bool),
+        count=np.int64(PIECES),
+        normals=rng.normal(size=(FACES, width, PIECES)),
+        offsets=np.full((FACES, PIECES), 20.0),
+        cones=jax.tree.map(lambda *x: np.stack(x)[..., None], *cones),
+        time_weight=np.float64(3),
+        total_time=None,
+        shortest=np.full(PIECES, 0.4),
+        structure=structure,
+    )
+    unknowns[structure.knot + 1] = 0.2
+    slack = jax.eval_shape(terms.evaluate, problem, unknowns).slack
+    relaxed = jax.tree.map(lambda s: rng.uniform(size=s.shape) < 0.7, slack)
+    return replace(problem, relaxed=relaxed if elastic else None), unknowns
+
+
+@pytest.mark.parametrize(
+    ("order", "width", "limits", "elastic"),
+    [(2, 2, Limits(30.0, 99.0), False), (4, 3, EVERY_KIND, True)],
+)
+def test_the_gradient_and_hessian_are_those_of_phi(order, width, limits, elastic):
+    problem, unknowns = random_problem(order, width, limits, elastic)
+    weights = barrier.Weights(*np.array([2.0, 3.0, 5e4, 7.0]))
+
+    @jax.jit
+    def both(z):
+        values = terms.evaluate(problem, z)
+        local = Local(problem, values)
+        hessian = local.hessian(barrier.central_duals(weights, values), local.modes)
+        blocks = step.damped_blocks(
+            problem, weights, values, hessian, problem.free, jnp.zeros(PIECES)
+        )
+
+        def phi(z):
+            return barrier.phi(problem, weights, z)
+
+        whole = jnp.diagonal(jax.hessian(phi)(z), axis1=1, axis2=3).transpose(2, 0, 1)
+        return (step.gradient(problem, weights, local), blocks), (jax.grad(phi)(z), whole), phi(z)
+
+    ours, theirs, value = both(unknowns)
+    assert np.isfinite(value)
+    for by_hand, by_jax in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(by_hand, by_jax, rtol=1e-8, atol=1e-13 * abs(by_jax).max())
