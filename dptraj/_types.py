@@ -5,19 +5,21 @@ P polytopes of F faces, and s for the order of the minimised derivative. ``*batc
 axes that `jax.vmap` puts in front. Wherever an `ArrayLike` is taken, so are nested lists.
 """
 
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Real
 
-# A record's arrays stay in NumPy where JAX's float32 default would round them. Type checkers are
-# told of JAX's alone, or every use of a field would need a cast.
+# A record's arrays stay in NumPy where JAX's float32 default would round them. A type checker is
+# not given that union, or every use would need a cast: it takes `Array` for JAX's, and lets an
+# `EitherArray` be both.
 if TYPE_CHECKING:
     Array: TypeAlias = jax.Array
+    EitherArray: TypeAlias = Any
 else:
-    Array = jax.Array | np.ndarray | np.number | np.bool_
+    Array = EitherArray = jax.Array | np.ndarray | np.number | np.bool_
 
 Scalar: TypeAlias = Real[ArrayLike, ""]
 

@@ -108,14 +108,12 @@ def profiles(
         top = 0.0
         for name in names:
             row, limit = ROWS[name], getattr(limits, name)
-            times, values = _quantity(
-                trajectory if yaw is None or row.channel != "yaw" else yaw, row, limits
-            )
+            curve = yaw if yaw is not None and row.channel == "yaw" else trajectory
+            times, values = _quantity(curve, row, limits)
             noun = (row.noun or name).replace("_", " ")
             if noun not in colours:
-                colours[noun] = ax.plot(times, values, label=noun if len(names) > 1 else None)[
-                    0
-                ].get_color()
+                colours[noun] = f"C{len(colours)}"
+                ax.plot(times, values, color=colours[noun], label=noun if len(names) > 1 else None)
             top = max(top, values.max())
             if limit is not None:
                 bound = float(np.asarray(limit))
@@ -169,7 +167,7 @@ def overview(
     grid = figure.add_gridspec(1, 2, width_ratios=(3, 2))
     ax = figure.add_subplot(grid[0], projection="3d" if spatial else None)
     path(trajectory, corridor, waypoints=waypoints, ax=ax)
-    axes = grid[1].subgridspec(len(_panels(limits or Limits(), yaw)), 1).subplots(sharex=True)
+    axes: Any = grid[1].subgridspec(len(_panels(limits or Limits(), yaw)), 1).subplots(sharex=True)
     profiles(trajectory, limits, yaw=yaw, axes=axes)
     return figure
 

@@ -18,6 +18,11 @@ if not os.environ.get("DPTRAJ_TEST_OPTIMISED"):
     flags = (f"--{name}={str(value).lower()}" for name, (value, _) in HURRY.items())
     os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags])
 
+# Workers that share cores waste a quarter of their time in the compiler's threads.
+cores = sorted(getattr(os, "sched_getaffinity", lambda _: [])(0))
+if 1 < len(cores) == int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 0)):
+    os.sched_setaffinity(0, [cores[int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw"))]])
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")

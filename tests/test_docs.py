@@ -38,6 +38,9 @@ def test_links_lead_somewhere(page):
 
 def test_docstring_examples_hold():
     names = [m.name for m in pkgutil.walk_packages(dptraj.__path__, "dptraj.")]
-    results = [doctest.testmod(importlib.import_module(n)) for n in names if "__main__" not in n]
+    with jax.enable_x64(False):
+        results = [
+            doctest.testmod(importlib.import_module(n)) for n in names if "__main__" not in n
+        ]
     assert sum(result.attempted for result in results) > 0
     assert sum(result.failed for result in results) == 0

@@ -232,7 +232,8 @@ def test_a_jump_that_too_few_decimals_explain_is_put_down_to_them(tmp_path):
     flight = spline_flight(random_flight(0).coefficients[:, 0], np.full(4, 4.0))
     with pytest.warns(UserWarning, match="cause is rounding: 6 decimals .* up to 4 s"):
         assert not check(rewritten(flight, 6)).ok
-    assert check(rewritten(flight, 9)).ok and check(rewritten(random_flight(0), 6)).ok
+    assert check(rewritten(flight, 9)).ok
+    assert check(rewritten(spline_flight(flight.coefficients[:, 0], np.ones(3)), 6)).ok
     flight.coefficients[2:, 0] += 0.3  # No rounding explains this.
     assert not check(rewritten(flight, 6)).ok
 

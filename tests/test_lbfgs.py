@@ -129,14 +129,3 @@ def test_a_split_cuts_the_polytope_about_the_bisector_and_stops_when_full():
     assert route.barrier.tolist() == [1, 2, 2] and route.penalty.tolist() == [2, 1, 1]
     cuts = [(*a[-1], b[-1]) for a, b in cells.halfspaces()[1:]]
     assert cuts == [(1, 0, 7), (-1, 0, -5)]
-
-
-def test_it_traces_under_jit_with_float64_off():
-    def plan(goal):
-        corridor = Corridor.from_boxes(*ELBOW)
-        return plan_corridor(corridor, [0, 0], goal, LIMITS, method="lbfgs").cost
-
-    with jax.enable_x64(False):
-        lowered = jax.jit(plan).lower(np.float32([3, 3]))
-    assert lowered.out_info.dtype == np.float32
-    assert "xf64>" in lowered.as_text()

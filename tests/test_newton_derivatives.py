@@ -1,4 +1,4 @@
-"""The planner's hand-derived gradient and Hessian, against JAX's of the function as it is stated."""
+"""The planner's hand-derived gradient and Hessian, against JAX's of the function as stated."""
 
 from dataclasses import replace
 
@@ -53,7 +53,7 @@ def test_the_gradient_and_hessian_are_those_of_phi(order, width, limits, elastic
     weights = barrier.Weights(*np.array([2.0, 3.0, 5e4, 7.0]))
 
     @jax.jit
-    def both(z):
+    def both(problem, z):
         values = terms.evaluate(problem, z)
         local = Local(problem, values)
         hessian = local.hessian(barrier.central_duals(weights, values), local.modes)
@@ -67,7 +67,7 @@ def test_the_gradient_and_hessian_are_those_of_phi(order, width, limits, elastic
         whole = jnp.diagonal(jax.hessian(phi)(z), axis1=1, axis2=3).transpose(2, 0, 1)
         return (step.gradient(problem, weights, local), blocks), (jax.grad(phi)(z), whole), phi(z)
 
-    ours, theirs, value = both(unknowns)
+    ours, theirs, value = both(problem, unknowns)
     assert np.isfinite(value)
     for by_hand, by_jax in zip(ours, theirs, strict=True):
         np.testing.assert_allclose(by_hand, by_jax, rtol=1e-8, atol=1e-13 * abs(by_jax).max())

@@ -44,7 +44,7 @@ def _to_words(tree: Any) -> tuple[list, Callable[[list], Any]]:
     def restore(words: list) -> Any:
         pairs = zip(words, wide, strict=True)
         join = jax.lax.bitcast_convert_type
-        return structure.unflatten(x if dtype is None else join(x, dtype) for x, dtype in pairs)
+        return jax.tree.unflatten(structure, [x if to is None else join(x, to) for x, to in pairs])
 
     return [
         x if dtype is None else split(x) for x, dtype in zip(leaves, wide, strict=True)
@@ -79,7 +79,7 @@ def in_float64(
     leaves, tree = jax.tree.flatten(arguments)
     if not is_traced(leaves):
         with jax.enable_x64(True):
-            return function(*tree.unflatten(map(_widen, leaves)))
+            return function(*jax.tree.unflatten(tree, map(_widen, leaves)))
     traced = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
     known, restore = _to_words({i: _widen(x) for i, x in enumerate(leaves) if i not in traced})
     seal = (lambda function: function) if has_float64() else _sealed
@@ -87,7 +87,7 @@ def in_float64(
 
     def run(traced: dict[int, jax.Array], known: list) -> Result:
         wide = restore(known) | {i: _widen(x) for i, x in traced.items()}
-        return function(*tree.unflatten(wide[i] for i in range(len(leaves))))
+        return function(*jax.tree.unflatten(tree, [wide[i] for i in range(len(leaves))]))
 
     def forward(traced: dict[int, jax.Array], known: list) -> tuple[Result, tuple]:
         result, pull = jax.vjp(lambda traced: run(traced, known), traced)
@@ -100,7 +100,7 @@ def in_float64(
         blanks = [np.zeros(x.shape, jax.dtypes.float0) for x in parts]
 
         def pull_back(saved: list, sound: jax.Array, floats: dict[int, jax.Array]) -> dict:
-            whole = layout.unflatten(floats.get(i, x) for i, x in enumerate(blanks))
+            whole = jax.tree.unflatten(layout, [floats.get(i, x) for i, x in enumerate(blanks)])
             (gradients,) = restore_pull[-1](saved)(whole)
             used = jnp.array([(x != 0).any() for x in floats.values()]).any()
             return {

@@ -100,10 +100,10 @@ def one_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
 
         @jax.jit
         def kernel(*operands: jax.Array) -> Result:
-            return function(*structure.unflatten(operands))
+            return function(*jax.tree.unflatten(structure, operands))
 
         traced = kernel.trace(*operands)
         results = deferred(_Kernel(kernel, traced), operands)
-        return jax.tree.structure(traced.out_info).unflatten(results)
+        return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
 
     return wrapped

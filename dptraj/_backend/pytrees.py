@@ -22,13 +22,13 @@ def record(cls: Class) -> Class:
         document = {"version": _VERSION, "arrays": arrays, "static": settings}
         return json.dumps(document, default=lambda scalar: scalar.item()).encode()
 
-    def build(document: dict[str, Any], children: Any) -> Any:
-        if document["version"] != _VERSION:
+    def build(aux_data: dict[str, Any], children: Any) -> Any:
+        if aux_data["version"] != _VERSION:
             raise ValueError(f"this {cls.__name__} was exported by a later version of dptraj")
         settings = {
-            k: tuple(x) if isinstance(x, list) else x for k, x in document["static"].items()
+            k: tuple(x) if isinstance(x, list) else x for k, x in aux_data["static"].items()
         }
-        return cls(**dict(zip(document["arrays"], children, strict=True)), **settings)
+        return cls(**dict(zip(aux_data["arrays"], children, strict=True)), **settings)
 
     jax.export.register_pytree_node_serialization(
         cls,

@@ -14,7 +14,7 @@ from dptraj._limits import Limits, validate_limits
 from dptraj._padding import bucket, repeat_last
 from dptraj._space import Region
 from dptraj._space.corridor import Corridor, validate_corridor
-from dptraj._types import Flag, Scalar
+from dptraj._types import EitherArray, Flag, Scalar
 
 _SAME_DURATION = 1e-5  # Relative. Two sums in float32 may differ by this much.
 
@@ -73,12 +73,16 @@ def check(
 def _validate_yaw(yaw: Trajectory, trajectory: Trajectory) -> Flag:
     if yaw.coefficients.shape[-1] != 1:
         raise ValueError(f"yaw must have one dimension; got {yaw.coefficients.shape[-1]}")
-    own, flown = (
-        x.sum().astype(validate.float_dtype())
-        if (known := concrete(x)) is None
-        else float(known.sum(dtype=float))
-        for x in (yaw.durations, trajectory.durations)
-    )
+
+    def total(durations: jax.Array) -> EitherArray:
+        known = concrete(durations)
+        return (
+            durations.sum(dtype=validate.float_dtype())
+            if known is None
+            else float(known.sum(dtype=float))
+        )
+
+    own, flown = total(yaw.durations), total(trajectory.durations)
     # A duration that is not finite passes here, and is reported like any other NaN.
     differs = abs(own - flown) > _SAME_DURATION * abs(flown)
     return validate.insist(

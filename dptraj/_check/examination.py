@@ -19,7 +19,7 @@ from dptraj._curve.trajectory import Trajectory
 from dptraj._limits import ROWS, Limits, given
 from dptraj._limits.table import Row
 from dptraj._space import Region
-from dptraj._types import Scalar
+from dptraj._types import EitherArray, Scalar
 
 JUMP_TOLERANCE = 1e-3
 # By channel: how many derivatives always have their jumps measured, and what is no jump at all.
@@ -70,7 +70,7 @@ def examine(
 class _Group(NamedTuple):
     """Quantities by name, with what each is held against, if anything; and their worst values."""
 
-    bounds: dict[str, Scalar | None]
+    bounds: dict[str, EitherArray | None]
     found: Summit
 
 

@@ -12,7 +12,7 @@ from dptraj import _validate as validate
 from dptraj._backend.pytrees import record
 from dptraj._backend.tracing import concrete, is_traced, namespace
 from dptraj._limits import ROWS
-from dptraj._types import Array
+from dptraj._types import EitherArray
 
 
 class Quantity(NamedTuple):
@@ -75,14 +75,14 @@ class Peak:
     """
 
     name: str = field(metadata={"static": True})
-    value: Float[Array, " *batch"]
-    limit: Float[Array, " *batch"]
-    ok: Bool[Array, " *batch"]
-    piece: Int[Array, " *batch"]
-    time: Float[Array, " *batch"]
+    value: Float[EitherArray, " *batch"]
+    limit: Float[EitherArray, " *batch"]
+    ok: Bool[EitherArray, " *batch"]
+    piece: Int[EitherArray, " *batch"]
+    time: Float[EitherArray, " *batch"]
 
     @property
-    def excess(self) -> Float[Array, " *batch"]:
+    def excess(self) -> Float[EitherArray, " *batch"]:
         """How far the value is beyond the limit; negative if there is room."""
         return QUANTITIES[self.name].sign * (self.value - self.limit)
 
@@ -121,14 +121,14 @@ class Report:
     """
 
     names: tuple[str, ...] = field(metadata={"static": True})
-    values: Float[Array, "*batch names"]
-    limits: Float[Array, "*batch names"]
-    passed: Bool[Array, "*batch names"]
-    pieces: Int[Array, "*batch names"]
-    times: Float[Array, "*batch names"]
+    values: Float[EitherArray, "*batch names"]
+    limits: Float[EitherArray, "*batch names"]
+    passed: Bool[EitherArray, "*batch names"]
+    pieces: Int[EitherArray, "*batch names"]
+    times: Float[EitherArray, "*batch names"]
 
     @property
-    def ok(self) -> Bool[Array, " *batch"]:
+    def ok(self) -> Bool[EitherArray, " *batch"]:
         """Whether everything holds. It is never true of a trajectory with NaN."""
         return _readable(self.passed).all(axis=-1)
 
@@ -154,31 +154,31 @@ class Report:
             return sorted(broken, key=_rank)
 
     @property
-    def max_speed(self) -> Float[Array, " *batch"]:
+    def max_speed(self) -> Float[EitherArray, " *batch"]:
         """The greatest speed."""
         return self._value("speed")
 
     @property
-    def max_acceleration(self) -> Float[Array, " *batch"]:
+    def max_acceleration(self) -> Float[EitherArray, " *batch"]:
         """The greatest norm of the acceleration."""
         return self._value("acceleration")
 
     @property
-    def max_jerk(self) -> Float[Array, " *batch"]:
+    def max_jerk(self) -> Float[EitherArray, " *batch"]:
         """The greatest norm of the jerk."""
         return self._value("jerk")
 
     @property
-    def max_jump(self) -> Float[Array, " *batch"]:
+    def max_jump(self) -> Float[EitherArray, " *batch"]:
         """The widest gap in position between one piece and the next."""
         return self._value("position_jump")
 
     @property
-    def max_excursion(self) -> Float[Array, " *batch"] | None:
+    def max_excursion(self) -> Float[EitherArray, " *batch"] | None:
         """How far the trajectory leaves the corridor: zero if it does not, None without one."""
         return self._value("corridor") if "corridor" in self.names else None
 
-    def _value(self, name: str) -> Float[Array, " *batch"]:
+    def _value(self, name: str) -> Float[EitherArray, " *batch"]:
         return _readable(self.values)[..., self.names.index(name)][()]
 
     def __bool__(self) -> bool:

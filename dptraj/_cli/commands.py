@@ -2,6 +2,7 @@
 
 import os
 from argparse import Namespace
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -78,6 +79,7 @@ def _make(options: Namespace, progress: Progress) -> Flight:
     if planning:
         settings |= _given(options, "time_weight", "total_time", "max_steps")
         settings["budget"] = FORMATS[options.format].most_pieces
+    make: Callable[..., Flight]
     with blaming(options.input):
         text = read_text(options.input)
         if planning and is_json(text):

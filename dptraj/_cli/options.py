@@ -94,7 +94,8 @@ def _add_options(command: argparse.ArgumentParser, name: str) -> None:
         add("--corridor", metavar="FILE", help="a corridor, in JSON, to stay within")
     limits = command.add_argument_group("limits")
     for limit, row in ROWS.items():
-        parse, hints = _positive, [row.unit, row.hint]
+        parse: Callable[[str], float] = _positive
+        hints = [row.unit, row.hint]
         if row.unit.startswith("rad"):
             parse = _angle(_ANGLE_CEILINGS.get(row.unit, math.inf), _positive)
             hints.append("or as in 30deg")

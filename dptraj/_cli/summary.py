@@ -131,7 +131,7 @@ def _peak_entry(peak: Peak) -> dict[str, Any]:
 def _worth_a_line(peak: Peak, command: str) -> bool:
     if not peak.name.endswith("_jump") or not peak.ok:
         return True
-    return peak.value > 1e-6 or (command == "check" and peak.name == "position_jump")
+    return bool(peak.value > 1e-6) or (command == "check" and peak.name == "position_jump")
 
 
 def _peak_line(peak: Peak, suffix: str = "") -> str:

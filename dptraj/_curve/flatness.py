@@ -175,8 +175,8 @@ def _body_states(
 
     pieces, local = sample_pieces(trajectory.durations, _SAMPLES)
     grid = trajectory.times[pieces] + local
-    motion = (evaluate_pieces(coefficients, pieces, local, k) for k in (1, 2))
-    axes, signs, carried = _follow(jax.vmap(air.side)(*motion, heading(grid, 0)))
+    velocities, accelerations = (evaluate_pieces(coefficients, pieces, local, k) for k in (1, 2))
+    axes, signs, carried = _follow(jax.vmap(air.side)(velocities, accelerations, heading(grid, 0)))
 
     def one(t: jax.Array) -> BodyState:
         laps, within = jnp.zeros_like(t), jnp.clip(t, 0, grid[-1])

@@ -14,7 +14,7 @@ from jaxtyping import Float, Real
 
 from dptraj import _validate as validate
 from dptraj._curve import polynomial
-from dptraj._types import Array
+from dptraj._types import Array, EitherArray
 
 
 def transform(matrix: np.ndarray, values: jax.Array) -> jax.Array:
@@ -37,7 +37,7 @@ def differentiate(coefficients: jax.Array, derivative: int) -> jax.Array:
     return rest * jnp.broadcast_to(factors[:, None], rest.shape)
 
 
-def evaluate(coefficients: jax.Array, time: jax.Array, derivative: int = 0) -> jax.Array:
+def evaluate(coefficients: EitherArray, time: EitherArray, derivative: int = 0) -> EitherArray:
     """Horner's rule. ``time`` broadcasts against the leading axes of ``coefficients``."""
     size, time = coefficients.shape[-2], time[..., None]
     value = 0 * coefficients[..., 0, :] * time  # Has the full shape, and keeps NaN.

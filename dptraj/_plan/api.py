@@ -135,7 +135,7 @@ def plan_corridor(
     layout = newton.lay_out(shares)
     polytopes = namespace(homes).asarray([*homes, count - 1], np.int32)
     plan = run(partial(newton.through_corridor, options), len(layout.leg), layout, polytopes)
-    return _trim(plan, layout.count)
+    return _trim(plan, int(layout.live))
 
 
 def plan_waypoints(
@@ -191,7 +191,7 @@ def plan_waypoints(
         layout,
         radius,
     )
-    return _trim(plan, layout.count)
+    return _trim(plan, int(layout.live))
 
 
 def _in_float64(program: Callable[..., Plan], *inputs: Any) -> Plan:

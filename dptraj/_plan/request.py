@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from dptraj._limits import Limits
 from dptraj._space import Region
-from dptraj._types import Array, Flag
+from dptraj._types import EitherArray, Flag
 
 
 class Request(NamedTuple):
@@ -23,19 +23,19 @@ class Request(NamedTuple):
 
     limits: Limits
     region: Region | None = None
-    points: Float[Array, "N D"] | None = None
-    radii: Float[Array, " N"] | None = None
-    headings: Float[Array, " N"] | None = None
-    start_derivatives: Float[Array, "_ D"] | None = None
-    end_derivatives: Float[Array, "_ D"] | None = None
-    total_time: Float[Array, ""] | None = None
+    points: Float[EitherArray, "N D"] | None = None
+    radii: Float[EitherArray, " N"] | None = None
+    headings: Float[EitherArray, " N"] | None = None
+    start_derivatives: Float[EitherArray, "_ D"] | None = None
+    end_derivatives: Float[EitherArray, "_ D"] | None = None
+    total_time: Float[EitherArray, ""] | None = None
 
 
 class Search(NamedTuple):
     """How a planner is to look for it. ``valid`` is false on bad traced input."""
 
-    time_weight: Float[Array, ""]
-    max_steps: Int[Array, ""]
+    time_weight: Float[EitherArray, ""]
+    max_steps: Int[EitherArray, ""]
     valid: Flag
 
 

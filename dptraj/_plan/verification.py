@@ -4,7 +4,7 @@ Whoever made the flight says when it passes each point. Nothing else that they s
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from dptraj._curve.piece import evaluate
 from dptraj._curve.trajectory import Trajectory
 from dptraj._plan.request import Options, Request, Search
 from dptraj._plan.result import Plan, Status, Verdict
-from dptraj._types import Array, Scalar
+from dptraj._types import EitherArray, Scalar
 
 # A state may be missed by as much as a joint may jump, plus what rounding explains. In a derivative
 # that is a share of the terms that cancel; in a float32 position, what `solve` accepts.
@@ -32,8 +32,8 @@ _TIME_SHARE = 1e-6
 class Arrivals(NamedTuple):
     """For each point of a request: a piece, and the time since it began."""
 
-    pieces: Int[Array, " N"]
-    times: Float[Array, " N"]
+    pieces: Int[EitherArray, " N"]
+    times: Float[EitherArray, " N"]
 
 
 def verify(
@@ -53,11 +53,12 @@ def verify(
         report = examine(trajectory, request.limits, request.region, count, yaw, count)
     if request.points is None:
         return Verdict(report, None)
-    given = (request, *jax.tree.map(lambda x: x.astype(float), (trajectory, yaw)), arrivals)
+    trajectory, yaw = jax.tree.map(lambda x: x.astype(float), (trajectory, yaw))
+    if is_traced(trajectory):  # A miss is mostly zero, where its length has no gradient.
+        request, trajectory, arrivals = lax.stop_gradient((request, trajectory, arrivals))
     with np.errstate(all="ignore"):
-        rows = dict(
-            _misses(*(lax.stop_gradient(given) if is_traced(given) else given), count, dtype)
-        )
+        assert arrivals is not None
+        rows = dict(_misses(request, trajectory, yaw, arrivals, count, dtype))
     xp = namespace(rows)
     values, limits, pieces, times = (
         xp.stack(column) for column in zip(*rows.values(), strict=True)
@@ -68,24 +69,30 @@ def verify(
 
 
 def _misses(
-    request: Any, trajectory: Trajectory, yaw: Any, arrivals: Arrivals, count: Any, dtype: np.dtype
+    request: Request,
+    trajectory: Trajectory,
+    yaw: Trajectory | None,
+    arrivals: Arrivals,
+    count: EitherArray,
+    dtype: np.dtype,
 ) -> Iterator[tuple[str, tuple]]:
     """For each name: the worst miss, what is allowed there, the piece and the time."""
     coefficients, durations = trajectory.coefficients, trajectory.durations
     xp, index = namespace(trajectory), np.arange(len(durations), dtype=arrivals.pieces.dtype)
 
-    def length(vectors: Any) -> Any:
+    def length(vectors: EitherArray) -> EitherArray:
         return xp.sqrt((vectors**2).sum(-1))
 
-    def clock(piece: Any, time: Any) -> Any:
+    def clock(piece: EitherArray, time: EitherArray) -> EitherArray:
         return xp.where(index < piece, durations, 0).sum() + time
 
-    def worst(misses: Any, allowed: Any) -> tuple:
+    def worst(misses: EitherArray, allowed: EitherArray) -> tuple:
         beyond = misses - allowed
         k = first_true((beyond == beyond.max()) | xp.isnan(beyond))
         piece, time = arrivals.pieces[k], arrivals.times[k]
         return misses[k], (allowed + xp.zeros_like(misses))[k], piece, clock(piece, time)
 
+    assert request.points is not None
     points, near = request.points, xp.asarray(JUMP_TOLERANCE)
     if dtype.itemsize == 4:
         near += _FLOAT32_METRES + _FLOAT32_SHARE * abs(points[1:] - points[:-1]).max()

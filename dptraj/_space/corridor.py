@@ -16,7 +16,7 @@ from dptraj._backend.pytrees import record
 from dptraj._backend.tracing import concrete, eagerly, is_traced, namespace
 from dptraj._padding import bucket
 from dptraj._space.centres import deepest_points
-from dptraj._types import Array, Flag
+from dptraj._types import EitherArray, Flag
 
 # Concrete polytopes are examined in batches of these sizes, so that few programs are compiled.
 _SMALL_BATCH, _LARGE_BATCH = 16, 256
@@ -42,8 +42,8 @@ class Corridor:
     (2, 2)
     """
 
-    normals: Float[Array, "*batch P F D"]
-    offsets: Float[Array, "*batch P F"]
+    normals: Float[EitherArray, "*batch P F D"]
+    offsets: Float[EitherArray, "*batch P F"]
     tolerance: float = field(default=1e-6, metadata={"static": True})
 
     @classmethod

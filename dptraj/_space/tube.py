@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from dptraj._backend.tracing import namespace
 from dptraj._space.corridor import Corridor
-from dptraj._types import Array
+from dptraj._types import EitherArray
 
 # A leg's prism has this many sides in 3-D. Its ends stand this share of the radius beyond the
 # waypoints, to leave room for turning.
@@ -27,9 +27,9 @@ def from_leg(points: Any, leg: Any) -> Any:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Tube:
-    starts: Float[Array, "P D"]
-    ends: Float[Array, "P D"]
-    radii: Float[Array, " P"]
+    starts: Float[EitherArray, "P D"]
+    ends: Float[EitherArray, "P D"]
+    radii: Float[EitherArray, " P"]
     tolerance = 1e-9
 
     @classmethod

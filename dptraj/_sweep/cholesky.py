@@ -29,7 +29,7 @@ def from_link(link: Link) -> Quadratic:
     rows = []
 
     def product(*pair: int) -> Entry:
-        # Both ends share their scales; a fixed order lets XLA share the products too.
+        # Both ends share their scales; a fixed order lets the compiler share the products too.
         i, j = sorted(pair, key=lambda k: k % (size // 2))
         return link.weight * link.scales[i] * link.scales[j]
 

@@ -50,10 +50,8 @@ def parse(text: str) -> tuple[Trajectory, Trajectory]:
 
 def _warn_of_rounding(coefficients: np.ndarray, durations: np.ndarray) -> None:
     """Name the likely cause of jumps that `check` may refuse, if too few decimals explain them."""
-    decimals = next(
-        (n for n in range(3, 10) if np.allclose(coefficients.round(n), coefficients, 1e-14, 0)),
-        None,
-    )
+    exact = (n for n in range(3, 10) if np.allclose(coefficients.round(n), coefficients, 1e-14, 0))
+    decimals = next(exact, None)
     if decimals is None or len(durations) < 2:
         return
     for order in range(3):
@@ -62,7 +60,9 @@ def _warn_of_rounding(coefficients: np.ndarray, durations: np.ndarray) -> None:
             - evaluate(coefficients[1:], 0 * durations[1:], order)
         )
         explained = evaluate(np.full_like(coefficients[1:], 10.0**-decimals), durations[:-1], order)
-        if (jumps <= explained).all() and np.linalg.norm(jumps, axis=1).max() > JUMP_TOLERANCE:
+        if (jumps > explained).any():
+            return
+        if np.linalg.norm(jumps, axis=1).max() > JUMP_TOLERANCE:
             message = (
                 f"the {validate.DERIVATIVE_NAMES[order]} jumps between pieces. The likely cause is "
                 f"rounding: {decimals} decimals are too few for pieces of up to "

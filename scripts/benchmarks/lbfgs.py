@@ -33,7 +33,7 @@ def plans(cases: list[Case], rounds: int) -> Iterator[list[Any]]:
             f"{result.cost:.2f}",
             "" if peer is None else f"{result.cost / peer - 1:+.1%}",
             f"{result.report.max_speed:.4f}",
-            float(result.report.max_excursion),
+            float(result.report.peaks["corridor"].value),
             int(result.iterations),
             int(result.splits),
             1e3 * elapsed,

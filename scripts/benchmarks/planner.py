@@ -31,7 +31,7 @@ def _cases(args: argparse.Namespace) -> None:
         seconds = timing.interleaved(calls | ({"tick": tick} if tick else {}), rounds)
         cells = [case.name, dptraj.Status(int(plan.code)).name, bool(plan.ok), int(plan.iterations)]
         cells += [f"{plan.cost:.2f}", f"{plan.report.max_speed:.6f}"]
-        cells += [float(plan.report.max_excursion), 1e3 * seconds["plan"]]
+        cells += [float(plan.report.peaks["corridor"].value), 1e3 * seconds["plan"]]
         if not case.peer:
             return cells + ["-"] * 3
         ticks = seconds["plan"] / seconds["tick"]

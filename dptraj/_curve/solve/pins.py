@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Real
 
 from dptraj import _validate as validate
 from dptraj._backend.pytrees import record
-from dptraj._types import Array
+from dptraj._types import EitherArray
 
 
 @record
@@ -27,8 +27,8 @@ class Pins:
     [[True, True], [True, True], [True, False], [False, False]]
     """
 
-    values: Float[Array, "*batch N s-1 D"]
-    mask: Bool[Array, "*batch N s-1 D"]
+    values: Float[EitherArray, "*batch N derivatives D"]
+    mask: Bool[EitherArray, "*batch N derivatives D"]
 
     @classmethod
     def default(

@@ -9,7 +9,7 @@ from dptraj._curve.integrals import safe_norm
 from dptraj._curve.polynomial import energy_matrix
 from dptraj._limits import Limits
 from dptraj._space.corridor import Corridor, beyond
-from dptraj._types import Scalar
+from dptraj._types import EitherArray, Scalar
 
 TIME_WEIGHT, LIMIT_WEIGHT = 32.0, 128.0  # The paper's rho_t, and rho_v = rho_a.
 BARRIER_WEIGHT = 0.1  # The paper gives no kappa.
@@ -40,8 +40,8 @@ def barriers(inner: jax.Array, corridor: Corridor, reach: Scalar | None = None) 
 def penalties(
     waypoints: jax.Array,
     durations: jax.Array,
-    speed: jax.Array | None,
-    acceleration: jax.Array | None,
+    speed: EitherArray | None,
+    acceleration: EitherArray | None,
 ) -> tuple[jax.Array, jax.Array]:
     """Two of (M - 1,): g of the squared finite differences, less the squared limits."""
     legs = jnp.diff(waypoints, axis=0)

@@ -85,7 +85,9 @@ class Objective:
             (self._spline(energy, pieces) - spare)
             + jnp.sum(kappa * jnp.where(pieces.used[1:], barriers, 0))
             + self.time_weight * jnp.sum(pieces.haste * pieces.durations, where=pieces.used)
-            + jnp.sum(rho * sum(terms.penalties(waypoints, pieces.durations, speed, acceleration)))
+            + jnp.sum(
+                rho * jnp.add(*terms.penalties(waypoints, pieces.durations, speed, acceleration))
+            )
         )
 
     def _preconditioner(self, pieces: Pieces, cells: Corridor) -> tuple[jax.Array, jax.Array]:

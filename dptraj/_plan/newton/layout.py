@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dptraj._padding import bucket, repeat_last
-from dptraj._types import Array
+from dptraj._types import EitherArray
 
 # Above this many pieces padding costs more than compiling, so there are four sizes an octave.
 _FINE_BUCKETS = 512
@@ -19,13 +19,13 @@ class Layout(NamedTuple):
         leg: the leg of each piece.
         place: the index of each piece within its leg.
         shares: how many pieces that leg has.
-        count: how many pieces are real.
+        live: how many pieces are real.
     """
 
-    leg: Int[Array, " M"]
-    place: Int[Array, " M"]
-    shares: Int[Array, " M"]
-    count: Int[Array, ""]
+    leg: Int[EitherArray, " M"]
+    place: Int[EitherArray, " M"]
+    shares: Int[EitherArray, " M"]
+    live: Int[EitherArray, ""]
 
 
 def lay_out(shares: np.ndarray) -> Layout:
@@ -36,7 +36,7 @@ def lay_out(shares: np.ndarray) -> Layout:
     if size > _FINE_BUCKETS:
         size -= (size - len(leg)) // (size // 8) * (size // 8)
     legs, places, sizes = (repeat_last(x, size) for x in (leg, place, shares[leg]))
-    return Layout(legs, places, sizes, np.int64(len(leg)))  # type: ignore[arg-type]
+    return Layout(legs, places, sizes, np.int64(len(leg)))
 
 
 class Legs(NamedTuple):
@@ -49,7 +49,7 @@ class Legs(NamedTuple):
     """
 
     layout: Layout
-    points: Float[Array, "M+1 D"]
-    pinned: Bool[Array, " M+1"]
-    normals: Float[Array, "M F D"] | None = None
-    offsets: Float[Array, "M F"] | None = None
+    points: Float[EitherArray, "M+1 D"]
+    pinned: Bool[EitherArray, " M+1"]
+    normals: Float[EitherArray, "M F D"] | None = None
+    offsets: Float[EitherArray, "M F"] | None = None

@@ -43,7 +43,7 @@ def through_waypoints(
         tube = Tube.round(request.points, radius)
         request, prisms = request._replace(region=tube), tube.prisms()
         legs = legs._replace(normals=prisms.normals[layout.leg], offsets=prisms.offsets[layout.leg])
-    knots = jnp.minimum(jnp.arange(len(legs.points)) * layout.shares[0], layout.count)
+    knots = jnp.minimum(jnp.arange(len(legs.points)) * layout.shares[0], layout.live)
     return _plan(options, request, search, legs, knots)
 
 
@@ -65,5 +65,5 @@ def through_corridor(
     points = jnp.where(pinned[:, None], stops[passed - 1], overlaps[polytope - 1])
     own = polytope[layout.leg]
     legs = Legs(layout, points, pinned, corridor.normals[own], corridor.offsets[own])
-    knots = jnp.minimum((layout.leg[None] < places[:, None]).sum(1), layout.count)
+    knots = jnp.minimum((layout.leg[None] < places[:, None]).sum(1), layout.live)
     return _plan(options, request, search, legs, knots)

@@ -1,5 +1,6 @@
 """From a prepared route to a curve through all of its waypoints, by `solve` or by the planner."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -104,7 +105,9 @@ def planned(
     if budget is not None:
         per_leg = int(np.clip((budget - still.sum()) // max((~still).sum(), 1), 1, per_leg))
     knots = np.concatenate([[0], np.cumsum(np.where(still, 1, per_leg))])
-    plan = partial(plan_waypoints, limits=limits, pieces_per_leg=per_leg, **settings)
+    plan: Callable[..., Plan] = partial(
+        plan_waypoints, limits=limits, pieces_per_leg=per_leg, **settings
+    )
     if not still.any():
         whole = plan(route.positions[:-1] if loop else route.positions, periodic=loop)
         return Curve(whole.trajectory, knots, (whole,))
