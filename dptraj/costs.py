@@ -20,6 +20,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree, Real
@@ -44,7 +45,9 @@ __all__ = ["Minimum", "aggressiveness", "barrier", "energy", "first_guess", "min
 _SOLVERS = {"optax": descend, "jaxopt": descend_with_jaxopt}
 
 
-def _parse(name: str, value: Any, dtype: Any, shapes: list, require: Callable[..., Any]) -> Any:
+def _parse(
+    name: str, value: Any, dtype: np.dtype, shapes: list, require: Callable[..., Any]
+) -> Any:
     """An array of one of the shapes; NaN if it is traced and bad."""
     array = validate.as_array(name, value)
     if array.shape not in shapes:
@@ -53,19 +56,21 @@ def _parse(name: str, value: Any, dtype: Any, shapes: list, require: Callable[..
     return validate.nan_unless(require(name, array), jnp.asarray(array, dtype))
 
 
-def _weight(name: str, value: Any, dtype: Any, count: int) -> jax.Array:
+def _weight(name: str, value: Any, dtype: np.dtype, count: int) -> jax.Array:
     def require(name: str, array: Any) -> Flag:
         return validate.require(name, array, lambda x: (x >= 0) & (x < jnp.inf), "finite and >= 0")
 
     return _parse(name, value, dtype, [(), (count,)], require)
 
 
-def _points(waypoints: ArrayLike, dtype: Any) -> jax.Array:
+def _points(waypoints: ArrayLike, dtype: np.dtype) -> jax.Array:
     array = validate.as_waypoints(waypoints)
     return _parse("waypoints", array, dtype, [array.shape], validate.require_finite)
 
 
-def _ends(corridor: Corridor, start: ArrayLike, goal: ArrayLike, dtype: Any) -> list[jax.Array]:
+def _ends(
+    corridor: Corridor, start: ArrayLike, goal: ArrayLike, dtype: np.dtype
+) -> list[jax.Array]:
     return [
         _parse(name, point, dtype, [(corridor.dimensions,)], validate.require_finite)[None]
         for name, point in (("start", start), ("goal", goal))

@@ -101,7 +101,7 @@ def choose_index(flag: jax.Array, if_true: jax.Array, if_false: jax.Array) -> ja
     return if_false + flag.astype(if_false.dtype) * (if_true - if_false)
 
 
-def one_or_nan(flag: Any, dtype: Any) -> jax.Array:
+def one_or_nan(flag: Any, dtype: np.dtype) -> jax.Array:
     """``jnp.where(flag, 1, nan)``, for the same reason."""
     one = jnp.asarray(flag, dtype)
     return one / one

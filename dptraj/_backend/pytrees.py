@@ -11,7 +11,7 @@ Class = TypeVar("Class", bound=type)
 _VERSION = 1
 
 
-def record(cls: Class) -> Class:
+def public_pytree(cls: Class) -> Class:
     """Register a dataclass. It is stored by field name, so that a later one may add fields."""
     jax.tree_util.register_dataclass(cls)
     static = [field.name for field in fields(cls) if field.metadata.get("static")]

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dptraj import _validate as validate
-from dptraj._backend.pytrees import record
+from dptraj._backend.pytrees import public_pytree
 from dptraj._backend.tracing import concrete, is_traced, namespace
 from dptraj._limits import ROWS
 from dptraj._types import EitherArray
@@ -59,7 +59,7 @@ _NOUNS = {"position": validate.DERIVATIVE_NAMES, "yaw": ("yaw", "yaw_rate", "yaw
 QUANTITIES = dict(_quantities())
 
 
-@record
+@public_pytree
 @dataclass(frozen=True, eq=False)
 class Peak:
     """The worst value of one quantity.
@@ -112,7 +112,7 @@ class Peak:
         return f"{text}, {amount}{side} the limit of {self.limit:.6g}."
 
 
-@record
+@public_pytree
 @dataclass(frozen=True, eq=False)
 class Report:
     """The verdict of `check`. ``str(report)`` says what breaks, where, when and by how much.
@@ -195,7 +195,7 @@ class Report:
         return f"{worst} Also broken: {', '.join(peak.name for peak in others)}."
 
 
-def slowdown(peak: Peak, gravity: Any) -> Any:
+def slowdown(peak: Peak, gravity: EitherArray) -> EitherArray:
     """How many times as slowly to fly the same path for a limit to hold; infinite if none will do.
 
     It is exact for a norm. Thrust and tilt only tend to it, so check again.
@@ -206,13 +206,13 @@ def slowdown(peak: Peak, gravity: Any) -> Any:
     return xp.where(peak.ok, 1, xp.where(ratio > 1, ratio, np.inf)) ** (1 / row.derivative)
 
 
-def _readable(array: Any) -> Any:
+def _readable(array: EitherArray) -> EitherArray:
     """In NumPy if it can be, so that reading a report compiles nothing."""
     known = None if is_traced(array) else concrete(array)
     return array if known is None else known
 
 
-def _is_single(flag: Any) -> bool:
+def _is_single(flag: EitherArray) -> bool:
     return not is_traced(flag) and np.ndim(flag) == 0
 
 

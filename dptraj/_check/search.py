@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from dptraj._backend.loops import take
 from dptraj._curve.polynomial import bernstein_matrix
@@ -67,7 +68,7 @@ def climb(
     floor: float = -np.inf,
     patience: int = PATIENCE,
 ) -> Summit:
-    """Search the first ``count`` of the curves (M, K, D), each on [0, 1]. NaN beats any value."""
+    """Effort the first ``count`` of the curves (M, K, D), each on [0, 1]. NaN beats any value."""
     dtype = curves.dtype
     digits = jnp.finfo(dtype).nmant
     whole = np.int64 if digits > 31 else np.int32
@@ -110,7 +111,7 @@ def climb(
 Along = Callable[[jax.Array, Any], jax.Array]
 
 
-def slope(function: Along, fraction: jax.Array, inputs: Any) -> tuple[jax.Array, jax.Array]:
+def slope(function: Along, fraction: jax.Array, inputs: PyTree) -> tuple[jax.Array, jax.Array]:
     """A function, and its derivative by the fraction."""
     return jax.jvp(lambda x: function(x, inputs), (fraction,), (jnp.ones_like(fraction),))
 
@@ -120,7 +121,7 @@ def near(value: jax.Array, rate: jax.Array) -> jax.Array:
     return abs(value) < float(jnp.finfo(value.dtype).eps) ** (1 / 3) * abs(rate)
 
 
-def moving(found: Summit, value: Along, condition: Along, inputs: Any) -> Summit:
+def moving(found: Summit, value: Along, condition: Along, inputs: PyTree) -> Summit:
     """Give a summit its gradients by ``inputs``, on which the search saw none.
 
     Its place moves so that ``condition`` stays zero. Where that is not zero, the summit is held by
@@ -131,7 +132,7 @@ def moving(found: Summit, value: Along, condition: Along, inputs: Any) -> Summit
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(condition: Along, fraction: jax.Array, inputs: Any) -> jax.Array:
+def _root(condition: Along, fraction: jax.Array, inputs: PyTree) -> jax.Array:
     return fraction
 
 

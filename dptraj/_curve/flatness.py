@@ -11,7 +11,7 @@ from jaxtyping import Float, Real
 
 from dptraj import _validate as validate
 from dptraj._backend.codegen import first_true
-from dptraj._backend.pytrees import record
+from dptraj._backend.pytrees import public_pytree
 from dptraj._curve.integrals import safe_norm
 from dptraj._curve.sampling import evaluate_pieces, find_pieces, nearest_true, sample_pieces
 from dptraj._curve.trajectory import Trajectory
@@ -23,7 +23,7 @@ _SAMPLES = 16  # In each piece, to follow the body's y axis along the flight.
 _NEAR, _FAR = 0.05, 0.7
 
 
-@record
+@public_pytree
 @dataclass(frozen=True, eq=False)
 class BodyState:
     """What `flatness` returns. Every field has the shape of the times in front.

@@ -11,6 +11,7 @@ import scipy  # Its submodules load on first use, which most commands never come
 from dptraj import _validate as validate
 from dptraj._backend.tracing import is_traced
 from dptraj._curve.trajectory import Trajectory, as_single
+from dptraj._types import EitherArray
 
 if TYPE_CHECKING:
     from scipy.interpolate import PPoly
@@ -65,13 +66,17 @@ def unpadded(trajectory: Trajectory) -> Trajectory:
     )
 
 
+def host_times(durations: EitherArray) -> np.ndarray:
+    return np.append(0, np.cumsum(np.asarray(durations, float)))
+
+
 def curve_on(coefficients: np.ndarray, times: np.ndarray) -> PPoly:
     """Pieces between the given knot times, for evaluation that compiles nothing."""
     return scipy.interpolate.PPoly(coefficients[:, ::-1].transpose(1, 0, 2).copy(), times)
 
 
 def as_curve(coefficients: np.ndarray, durations: np.ndarray) -> PPoly:
-    return curve_on(coefficients, np.concatenate([[0.0], np.cumsum(durations)]))
+    return curve_on(coefficients, host_times(durations))
 
 
 def expand(curve: PPoly, times: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Integer, Real
 
 from dptraj import _validate as validate
-from dptraj._backend.pytrees import record
+from dptraj._backend.pytrees import public_pytree
 from dptraj._backend.tracing import concrete, is_traced
 from dptraj._curve import integrals, sampling
 from dptraj._curve import piece as pieces
@@ -26,7 +26,7 @@ def _derivative_order(derivative: int) -> int:
     return int(derivative)
 
 
-@record
+@public_pytree
 @dataclass(frozen=True, eq=False)
 class Trajectory:
     """A piecewise polynomial curve.

@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dptraj._limits.measures import HEIGHT, NORM, TILT, Measure
-from dptraj._types import Array
+from dptraj._types import Array, EitherArray
 
 # The tip of the tilt cone is rounded by this share of gravity, which costs 0.02% of the tilt.
 _TIP = 0.02
@@ -63,14 +63,14 @@ class Kind(ABC):
     def scale(self, width: int) -> np.ndarray:
         return np.ones(width)
 
-    def signal(self, curves: Any, gravity: Any) -> Any:
+    def signal(self, curves: EitherArray, gravity: EitherArray) -> EitherArray:
         """From the coefficients (M, K, D) of y, those of what is measured. D is three or more."""
         _, size, width = curves.shape
         constant = np.outer(np.arange(size) == 0, self.lift * up(width)).astype(curves.dtype)
         scaled = curves * self.scale(width).astype(curves.dtype)[None, None]
         return scaled + constant[None] * gravity if self.lift else scaled
 
-    def at_rest(self, gravity: Any) -> Any:
+    def at_rest(self, gravity: EitherArray) -> EitherArray:
         """The quantity in a hover. It tends to this as the flight is slowed."""
         return 0
 
@@ -120,7 +120,7 @@ class GreatestThrust(Kind):
 
     lift = 1
 
-    def at_rest(self, gravity: Any) -> Any:
+    def at_rest(self, gravity: EitherArray) -> EitherArray:
         return gravity
 
     def cone(self, limit: jax.Array, gravity: jax.Array, width: int) -> Cone:

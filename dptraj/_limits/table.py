@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 from dptraj import _validate as validate
-from dptraj._backend.pytrees import record
+from dptraj._backend.pytrees import public_pytree
 from dptraj._limits import kinds
 from dptraj._types import Flag, Scalar
 
@@ -44,7 +44,7 @@ _MEASURED, _PLOTTED = {"always_measured": True}, {"always_measured": True, "alwa
 _THRUST = {"noun": "thrust", "hint": "per mass; a hover takes 9.81"}
 
 
-@record
+@public_pytree
 @dataclass(frozen=True)
 class Limits:
     """What the vehicle can do, in metres, seconds and radians. None means no limit.

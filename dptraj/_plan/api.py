@@ -85,7 +85,7 @@ def plan_corridor(
     dtype = validate.float_dtype(start, goal, waypoints, *ends)
     valid &= arguments.resolvable("[start, *waypoints, goal]", points, dtype)
     max_steps = _MAX_STEPS[method] if max_steps is None else max_steps
-    options, request, search = arguments.parse(
+    options, request, effort = arguments.parse(
         method == "newton",
         minimize,
         limits,
@@ -96,13 +96,13 @@ def plan_corridor(
         time_weight,
         max_steps,
     )
-    search = search._replace(valid=search.valid & valid)
+    effort = effort._replace(valid=effort.valid & valid)
 
     def run(program: Callable[..., Plan], size: int, *more: Any) -> Plan:
         padded = jax.tree.map(
             lambda x: repeat_last(arguments.floats("corridor", x), size), corridor
         )
-        plan = _in_float64(program, request._replace(region=padded), search, *more)
+        plan = _in_float64(program, request._replace(region=padded), effort, *more)
         # The planner finds gaps as it goes, so the corridor is searched only to name one, or if
         # the planner cannot tell.
         if is_traced(plan.code) or plan.status is Status.INVALID_INPUT:
@@ -174,20 +174,20 @@ def plan_waypoints(
     points = arguments.floats("waypoints", validate.as_waypoints(waypoints))
     (count, dimensions), dtype = points.shape, validate.float_dtype(waypoints, *ends)
     max_steps = _MAX_STEPS["newton"] if max_steps is None else max_steps
-    options, request, search = arguments.parse(
+    options, request, effort = arguments.parse(
         True, minimize, limits, points, dtype, ends, total_time, time_weight, max_steps
     )
     radius, valid = arguments.positive_scalar("max_deviation", max_deviation)
     if radius is not None and dimensions not in (2, 3):
         raise ValueError(f"max_deviation needs 2-D or 3-D waypoints; got {dimensions} dimensions")
-    valid &= search.valid & arguments.resolvable("waypoints", points, dtype)
+    valid &= effort.valid & arguments.resolvable("waypoints", points, dtype)
     shares = FULL_LEG if pieces_per_leg is None else pieces_per_leg
     legs = count - 1 + periodic
     layout = newton.lay_out(np.full(legs, validate.whole_number("pieces_per_leg", shares, 1)))
     plan = _in_float64(
         partial(newton.through_waypoints, options._replace(periodic=periodic)),
         request._replace(points=points[np.minimum(np.arange(len(layout.leg) + 1), legs) % count]),
-        search._replace(valid=valid),
+        effort._replace(valid=valid),
         layout,
         radius,
     )

@@ -1,4 +1,4 @@
-"""Checks on the planners' arguments. Concrete values raise; traced ones clear `Search.valid`."""
+"""Checks on the planners' arguments. Concrete values raise; traced ones clear `Effort.valid`."""
 
 from functools import partial
 from typing import Any
@@ -13,14 +13,14 @@ from dptraj._backend.tracing import concrete, is_traced, namespace
 from dptraj._curve.solve.accuracy import guard_points
 from dptraj._curve.solve.arguments import end_state
 from dptraj._limits import Limits, given, validate_limits
-from dptraj._plan.request import Options, Request, Search
+from dptraj._plan.request import Effort, Options, Request
 from dptraj._space.corridor import Corridor, beyond, joined
-from dptraj._types import Flag
+from dptraj._types import EitherArray, Flag
 
 _NEWTON_ORDERS = (2, 3, 4)
 
 
-def floats(name: str, value: Any) -> Any:
+def floats(name: str, value: Any) -> EitherArray:
     """An array of floats, in NumPy unless it is traced."""
     array = validate.as_array(name, value)
     if not is_traced(array):
@@ -58,13 +58,13 @@ def parse(
     newton: bool,
     minimize: str | int,
     limits: Limits,
-    points: Any,
+    points: EitherArray,
     dtype: np.dtype,
     ends: tuple[Any, Any],
     total_time: Any,
     time_weight: Any,
     max_steps: Any,
-) -> tuple[Options, Request, Search]:
+) -> tuple[Options, Request, Effort]:
     """What both planners take. ``points`` (N, D) are all that must be passed."""
     valid = validate_limits(limits)
     order = newton_order(minimize, limits) if newton else validate.parse_order(minimize)
@@ -90,11 +90,11 @@ def parse(
         end_derivatives=states[1],
         total_time=total_time,
     )
-    search = Search(time_weight, max_steps, valid & good_weight & good_time)
-    return Options(order, dtype, moving), request, search
+    effort = Effort(time_weight, max_steps, valid & good_weight & good_time)
+    return Options(order, dtype, moving), request, effort
 
 
-def resolvable(name: str, points: Any, dtype: np.dtype) -> Flag:
+def resolvable(name: str, points: EitherArray, dtype: np.dtype) -> Flag:
     """Whether points are finite, and a result of this type can pass through them."""
     known = concrete(points)
     return guard_points(name, lax.stop_gradient(points) if known is None else known, dtype)

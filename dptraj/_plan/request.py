@@ -31,7 +31,7 @@ class Request(NamedTuple):
     total_time: Float[EitherArray, ""] | None = None
 
 
-class Search(NamedTuple):
+class Effort(NamedTuple):
     """How a planner is to look for it. ``valid`` is false on bad traced input."""
 
     time_weight: Float[EitherArray, ""]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dptraj._backend.pytrees import record
+from dptraj._backend.pytrees import public_pytree
 from dptraj._backend.tracing import concrete, namespace
 from dptraj._check import Report
 from dptraj._curve.trajectory import Trajectory
@@ -64,7 +64,7 @@ class Verdict(NamedTuple):
         return broken if np.isfinite(self.report.values).all() else broken[:1]
 
 
-@record
+@public_pytree
 @dataclass(frozen=True, eq=False)
 class Plan:
     """A planned trajectory, with its verdict. Under `jax.vmap` every field has batch axes.

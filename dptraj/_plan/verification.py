@@ -19,7 +19,7 @@ from dptraj._check import Report, examine, examine_now
 from dptraj._check.examination import JUMP_TOLERANCE
 from dptraj._curve.piece import evaluate
 from dptraj._curve.trajectory import Trajectory
-from dptraj._plan.request import Options, Request, Search
+from dptraj._plan.request import Effort, Options, Request
 from dptraj._plan.result import Plan, Status, Verdict
 from dptraj._types import EitherArray, Scalar
 
@@ -134,7 +134,7 @@ def _misses(
 def conclude(
     options: Options,
     request: Request,
-    search: Search,
+    effort: Effort,
     trajectory: Trajectory,
     knots: jax.Array,
     outcome: tuple[jax.Array, jax.Array, jax.Array, jax.Array],
@@ -147,7 +147,7 @@ def conclude(
     """
     cost, code, iterations, splits = outcome
     trajectory, cost = jax.tree.map(
-        lambda x: validate.nan_unless(search.valid, x).astype(options.dtype), (trajectory, cost)
+        lambda x: validate.nan_unless(effort.valid, x).astype(options.dtype), (trajectory, cost)
     )
     count = knots[-1]
     pieces = jnp.minimum(knots, count - 1)
@@ -155,5 +155,5 @@ def conclude(
     verdict = verify(request, trajectory, Arrivals(pieces.astype(np.int32), times), count)
     wrong = code == jnp.where(verdict.ok, Status.INFEASIBLE.value, Status.OK.value)
     code = jnp.where(wrong, Status.STALLED.value, code)
-    code = jnp.where(search.valid, code, Status.INVALID_INPUT.value).astype(np.int32)
+    code = jnp.where(effort.valid, code, Status.INVALID_INPUT.value).astype(np.int32)
     return Plan(trajectory, cost, code, iterations, splits, *verdict)

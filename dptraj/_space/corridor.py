@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Real
 
 from dptraj import _validate as validate
-from dptraj._backend.pytrees import record
+from dptraj._backend.pytrees import public_pytree
 from dptraj._backend.tracing import concrete, eagerly, is_traced, namespace
 from dptraj._padding import bucket
 from dptraj._space.centres import deepest_points
@@ -22,7 +22,7 @@ from dptraj._types import EitherArray, Flag
 _SMALL_BATCH, _LARGE_BATCH = 16, 256
 
 
-@record
+@public_pytree
 @dataclass(frozen=True, eq=False)
 class Corridor:
     """A chain of convex polytopes in 2-D or 3-D, in which each one meets the next.
@@ -114,7 +114,7 @@ class Corridor:
         return [(a[a.any(axis=1)], b[a.any(axis=1)]) for a, b in pairs]
 
 
-def beyond(normals: Any, offsets: Any, points: Any) -> Any:
+def beyond(normals: EitherArray, offsets: EitherArray, points: EitherArray) -> EitherArray:
     """How far points (..., D) lie beyond faces (..., F, D), as (..., F). Padding gives -inf."""
     xp = namespace(normals, offsets, points)
     normals, offsets, points = (
@@ -129,7 +129,7 @@ def _widest(*arrays: Any) -> np.dtype:
     return np.dtype(float) if namespace(arrays) is np else validate.float_dtype(*arrays)
 
 
-def _overlap_faces(corridor: Corridor) -> tuple[Any, Any]:
+def _overlap_faces(corridor: Corridor) -> tuple[EitherArray, EitherArray]:
     """The faces of each polytope and the next: (P - 1, 2F, D) and (P - 1, 2F)."""
     normals, offsets = (joined([x[:-1], x[1:]], 1) for x in (corridor.normals, corridor.offsets))
     return normals, offsets
@@ -143,7 +143,7 @@ def overlap_points(corridor: Corridor) -> tuple[jax.Array, jax.Array]:
     return deepest_points(*_overlap_faces(corridor))
 
 
-def meet(corridor: Corridor, depths: Any) -> Any:
+def meet(corridor: Corridor, depths: EitherArray) -> EitherArray:
     """Whether overlaps of these depths are no gaps."""
     return depths >= -corridor.tolerance / 2
 
@@ -198,7 +198,7 @@ def validate_ends(corridor: Corridor, start: ArrayLike, goal: ArrayLike) -> Flag
     return ok
 
 
-def _parse_polytope(index: int, pair: Any) -> tuple[Any, Any]:
+def _parse_polytope(index: int, pair: Any) -> tuple[EitherArray, EitherArray]:
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise ValueError(f"polytope {index} must be a pair (A, b); got {type(pair).__name__}")
     matrix = validate.as_array(f"A of polytope {index}", pair[0])
@@ -211,7 +211,7 @@ def _parse_polytope(index: int, pair: Any) -> tuple[Any, Any]:
     return matrix, bound
 
 
-def joined(arrays: Any, axis: int = 0) -> Any:
+def joined(arrays: Any, axis: int = 0) -> EitherArray:
     """Concatenate as floats: in NumPy float64, unless an array is traced."""
     if is_traced(arrays):
         return jnp.concatenate(
@@ -220,7 +220,9 @@ def joined(arrays: Any, axis: int = 0) -> Any:
     return np.concatenate(arrays, axis, dtype=float)
 
 
-def _assemble(matrix: Any, bounds: Any, counts: np.ndarray, tolerance: float) -> Corridor:
+def _assemble(
+    matrix: EitherArray, bounds: EitherArray, counts: np.ndarray, tolerance: float
+) -> Corridor:
     """Normalise and pad the rows of all polytopes, of which each has ``counts`` in turn."""
     if not isinstance(tolerance, Number) or not 0 < float(tolerance) < np.inf:
         raise ValueError(f"tolerance must be a positive, finite number; got {tolerance!r}")

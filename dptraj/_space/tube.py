@@ -1,7 +1,6 @@
 """`Tube`: all that lies within a radius of a route's straight legs."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from dptraj._types import EitherArray
 _SIDES, _OVERHANG = 14, 0.25
 
 
-def from_leg(points: Any, leg: Any) -> Any:
+def from_leg(points: EitherArray, leg: EitherArray) -> EitherArray:
     """To points (N, D), the offsets from the nearest point of a leg (D,) that begins at zero."""
     xp, squared = namespace(points, leg), (leg**2).sum()
     share = (points * leg[None]).sum(1) / xp.where(squared == 0, 1, squared)
@@ -33,7 +32,7 @@ class Tube:
     tolerance = 1e-9
 
     @classmethod
-    def round(cls, points: Any, radius: Any) -> "Tube":
+    def round(cls, points: EitherArray, radius: EitherArray) -> "Tube":
         return cls(points[:-1], points[1:], radius * np.ones(len(points) - 1))
 
     def prisms(self) -> Corridor:

@@ -117,7 +117,7 @@ class Method(Protocol):
 
     def from_link(self, link: Link) -> Quadratic: ...
 
-    def from_knot(self, knot: Knot, size: int, dtype: Any) -> Quadratic: ...
+    def from_knot(self, knot: Knot, size: int, dtype: np.dtype) -> Quadratic: ...
 
     def eliminate(self, parts: Sequence[Part], size: int, count: int) -> tuple[Quadratic, Any]:
         """Sum the parts, and minimise over the first ``count`` of ``size`` unknowns.
@@ -139,7 +139,7 @@ class Method(Protocol):
         """The link's residual, given that of the form made from it."""
 
 
-def pin_weight(dtype: Any) -> float:
+def pin_weight(dtype: np.dtype) -> float:
     """The weight of a row that pins an unknown.
 
     It is a power of two so large that the pin is exact in floating point, provided that the rows of

@@ -5,9 +5,9 @@ A form's rows are the upper triangle of its Hessian, then the right-hand side.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
+import numpy as np
 
 from dptraj._backend.codegen import computed_once
 from dptraj._sweep.chain import Knot, Link, Part, Quadratic, pin_weight
@@ -40,7 +40,7 @@ def from_link(link: Link) -> Quadratic:
     return Quadratic(rows, [None] * size)
 
 
-def from_knot(knot: Knot, size: int, dtype: Any) -> Quadratic:
+def from_knot(knot: Knot, size: int, dtype: np.dtype) -> Quadratic:
     rows: list[list[Entry]] = [[None] * (size + 1) for _ in range(size)]
     for k, row in enumerate(rows):
         if knot.pinned is not None:

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from dptraj._backend.codegen import computed_once, concatenate_apart
 
@@ -62,12 +63,12 @@ def total(entry: jax.Array) -> jax.Array:
     return reduce(plus, rows(entry)) if len(entry) <= 8 else entry.sum()
 
 
-def pack(tree: Any) -> jax.Array:
+def pack(tree: PyTree) -> jax.Array:
     """All entries in one vector."""
     return concatenate_apart([leaf.reshape(-1) for leaf in jax.tree.leaves(tree)])
 
 
-def unpack(packed: jax.Array, like: Any) -> Any:
+def unpack(packed: jax.Array, like: PyTree) -> Any:
     """The inverse of `pack`, given a tree whose leaves have the shapes."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([0, *(prod(leaf.shape) for leaf in leaves)]).tolist()

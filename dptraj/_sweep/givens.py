@@ -7,7 +7,6 @@ the solution into the rows: on a heavily weighted link, that would leave only ro
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +49,7 @@ def from_link(link: Link) -> Quadratic:
     return Quadratic(rows, [None] * len(scales))
 
 
-def from_knot(knot: Knot, size: int, dtype: Any) -> Quadratic:
+def from_knot(knot: Knot, size: int, dtype: np.dtype) -> Quadratic:
     rows = []
     for k, pinned in enumerate(knot.pinned or []):
         row: list[Entry] = [None] * (size + 1)

@@ -11,7 +11,7 @@ import numpy as np
 
 from dptraj import _validate as validate
 from dptraj._backend.codegen import extremes
-from dptraj._types import Flag
+from dptraj._types import EitherArray, Flag
 
 # By order s, the largest spread of durations at which position, velocity and acceleration stay
 # accurate on the worst routes found: runs of short pieces among long ones.
@@ -31,13 +31,13 @@ def duration_range(order: int, dtype: np.dtype) -> tuple[float, float]:
     return 10 ** (-(digits + 4) / (2 * order - 1)), 10 ** (digits / (2 * order - 1))
 
 
-def resolves(farthest: Any, longest_leg: Any, dtype: np.dtype) -> Any:
+def resolves(farthest: EitherArray, longest_leg: EitherArray, dtype: np.dtype) -> EitherArray:
     """Whether rounding a coordinate moves it by less than 1 mm, or 1e-4 of the longest leg."""
     rounding = farthest * (float(np.finfo(dtype).eps) / 2)
     return (rounding <= 1e-3) | (rounding <= 1e-4 * longest_leg)
 
 
-def guard_points(name: str, points: Any, dtype: np.dtype, guarded: bool = True) -> Flag:
+def guard_points(name: str, points: EitherArray, dtype: np.dtype, guarded: bool = True) -> Flag:
     """Whether points (N, D) are finite and, if ``guarded``, whether ``dtype`` resolves them."""
     nearest, farthest = extremes(abs(points))
     ok = validate.insist(
@@ -60,7 +60,9 @@ def guard_points(name: str, points: Any, dtype: np.dtype, guarded: bool = True) 
     )
 
 
-def guard_durations(times: Any, order: int, guarded: bool) -> tuple[Flag, Any, Any]:
+def guard_durations(
+    times: EitherArray, order: int, guarded: bool
+) -> tuple[Flag, EitherArray, EitherArray]:
     """Whether durations suit their type and, if ``guarded``, each other; and their extremes."""
     shortest, longest = extremes(times)
     low, high = duration_range(order, times.dtype)
@@ -86,12 +88,12 @@ def guard_durations(times: Any, order: int, guarded: bool) -> tuple[Flag, Any, A
     return ok, shortest, longest
 
 
-def ill_conditioned(shortest: Any, longest: Any, order: int) -> Any:
+def ill_conditioned(shortest: EitherArray, longest: EitherArray, order: int) -> EitherArray:
     """Whether these durations need the square-root form in float64."""
     return longest > shortest * CHOLESKY_SPREAD[order]
 
 
-def determined(xp: Any, durations: Any, mask: Any, order: int) -> Any:
+def determined(xp: Any, durations: EitherArray, mask: EitherArray, order: int) -> EitherArray:
     """For each axis, whether the waypoints and pins single out one curve.
 
     A polynomial of degree below s costs no energy, so the conditions must leave none but zero.

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from dptraj import _validate as validate
@@ -72,11 +73,11 @@ def _pins(pins: Any, shape: tuple[int, ...], dtype: np.dtype) -> Pins | None:
 
 
 def parse(
-    waypoints: Any,
-    durations: Any,
+    waypoints: ArrayLike,
+    durations: ArrayLike,
     minimize: str | int,
-    start_derivatives: Any,
-    end_derivatives: Any,
+    start_derivatives: ArrayLike | None,
+    end_derivatives: ArrayLike | None,
     pins: Pins | None,
     periodic: bool,
     method: str,

@@ -10,11 +10,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Real
 
 from dptraj import _validate as validate
-from dptraj._backend.pytrees import record
+from dptraj._backend.pytrees import public_pytree
 from dptraj._types import EitherArray
 
 
-@record
+@public_pytree
 @dataclass(frozen=True, eq=False)
 class Pins:
     """Derivatives that are fixed where ``mask`` is true, and free elsewhere, the ends included.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from dptraj._backend.pytrees import record
+from dptraj._backend.pytrees import public_pytree
 from dptraj._plan.result import Status
 from dptraj._types import Array
 
@@ -21,7 +21,7 @@ _WINDOW = 8  # One short step beside a barrier is not convergence.
 _RUNNING = -1
 
 
-@record
+@public_pytree
 @dataclass(frozen=True, eq=False)
 class Minimum:
     """Where a descent ended: the variables, their cost, the steps taken, and a `Status` code."""
@@ -32,7 +32,7 @@ class Minimum:
     code: Int[Array, " *batch"]
 
 
-def _verdict(*cases: tuple[Any, Status]) -> jax.Array:
+def _first_status(*cases: tuple[Any, Status]) -> jax.Array:
     """The first status whose condition holds."""
     code = jnp.asarray(_RUNNING, np.int32)
     for holds, status in reversed(cases):
@@ -78,7 +78,7 @@ def descend(
         # A failed search is a stall, unless there was next to nothing to gain.
         gain = jnp.where(moved, history[0] - value, abs(jnp.sum(gradient * direction)))
         steps = now.iterations + 1
-        code = _verdict(
+        code = _first_status(
             (gain <= small, Status.OK),
             (~moved, Status.STALLED),
             (steps >= max_steps, Status.STEP_LIMIT),
@@ -88,7 +88,7 @@ def descend(
 
     value, gradient = jax.value_and_grad(cost)(start)
     steps = jnp.zeros((), np.int32)
-    code = _verdict(
+    code = _first_status(
         (~jnp.isfinite(value), Status.INVALID_INPUT), (max_steps <= 0, Status.STEP_LIMIT)
     )
     history = jnp.full(_WINDOW, jnp.inf, value.dtype).at[-1].set(value)
@@ -121,7 +121,7 @@ def descend_with_jaxopt(
         implicit_diff=False,
         unroll=False,  # Else a batch pays for all of ``max_steps``.
     ).run(start)
-    code = _verdict(
+    code = _first_status(
         (~jnp.isfinite(state.value), Status.INVALID_INPUT),
         (state.error <= tolerance, Status.OK),
         (state.iter_num >= max_steps, Status.STEP_LIMIT),

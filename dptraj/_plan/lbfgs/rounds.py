@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from dptraj._check import examine
 from dptraj._check.report import slowdown
@@ -15,7 +15,7 @@ from dptraj._limits import given
 from dptraj._plan.lbfgs import cost as terms
 from dptraj._plan.lbfgs.objective import Objective
 from dptraj._plan.lbfgs.pieces import Pieces, first_pieces, split
-from dptraj._plan.request import Options, Request, Search
+from dptraj._plan.request import Effort, Options, Request
 from dptraj._plan.result import Plan, Status
 from dptraj._plan.verification import conclude
 from dptraj._space.corridor import Corridor, meet, overlap_points
@@ -119,12 +119,12 @@ def _blank(objective: Objective, pieces: Pieces) -> _Attempt:
     return _Attempt(trajectory, pieces.live, jnp.full((), jnp.inf, pieces.durations.dtype))
 
 
-def _choose(condition: jax.Array, new: Any, old: Any) -> Any:
+def _choose(condition: jax.Array, new: PyTree, old: PyTree) -> Any:
     return jax.tree.map(partial(jnp.where, condition), new, old)
 
 
 @jax.custom_jvp
-def _no_gradient(inputs: Any) -> Any:
+def _no_gradient(inputs: PyTree) -> Any:
     return inputs
 
 
@@ -134,18 +134,18 @@ def _refuse_gradient(*_: Any) -> Any:
 
 
 @partial(jax.jit, static_argnums=0)
-def through_corridor(options: Options, request: Request, search: Search, count: jax.Array) -> Plan:
+def through_corridor(options: Options, request: Request, effort: Effort, count: jax.Array) -> Plan:
     """Plan through the first ``count`` polytopes, starting from the deepest point of each overlap.
 
     The first ``count + splits`` pieces of the result are the trajectory. The rest take no time.
     """
-    request, weight = _no_gradient((request, search.time_weight))
+    request, weight = _no_gradient((request, effort.time_weight))
     corridor, ends = request.region, (request.start_derivatives, request.end_derivatives)
     assert isinstance(corridor, Corridor) and request.points is not None
-    (start, goal), max_steps = request.points, search.max_steps.astype(np.int32)
+    (start, goal), max_steps = request.points, effort.max_steps.astype(np.int32)
     objective = Objective(corridor, goal, request.limits, weight, *ends, options.order)
     points, depths = overlap_points(corridor)
-    valid = search.valid & meet(corridor, depths).all()
+    valid = effort.valid & meet(corridor, depths).all()
     inner = jnp.where(jnp.arange(1, len(corridor))[:, None] < count, points, goal[None])
     waypoints = jnp.concatenate([start[None], inner, goal[None]])
     durations = terms.guess_durations(waypoints, request.limits, options.order, weight)
@@ -181,4 +181,4 @@ def through_corridor(options: Options, request: Request, search: Search, count: 
     cost = best.trajectory.energy() + weight * best.trajectory.duration
     outcome = (cost, code, steps, best.pieces - count.astype(np.int32))
     knots = jnp.stack([zero, best.pieces])
-    return conclude(options, request, search._replace(valid=valid), best.trajectory, knots, outcome)
+    return conclude(options, request, effort._replace(valid=valid), best.trajectory, knots, outcome)

@@ -6,7 +6,7 @@ With a moving start or end there is no such safe guess, and two ways out that no
 fly on along the route, or brake first and then come back to it. Each gets a guess.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from dptraj._limits import Limits, given
 from dptraj._plan.newton import terms
 from dptraj._plan.newton.layout import Legs
 from dptraj._plan.request import Options, Request
-from dptraj._types import Array
+from dptraj._types import Array, EitherArray
 
 # The share of each limit that the guess uses.
 _CAUTION = 0.7
@@ -61,7 +61,7 @@ class _Pace(NamedTuple):
             needs[row.derivative - 1] = jnp.maximum(needs[row.derivative - 1], demand)
         return jnp.stack(needs) / _CAUTION
 
-    def times(self, changes: jax.Array, peaks: Any, of: int = 0) -> jax.Array:
+    def times(self, changes: jax.Array, peaks: EitherArray, of: int = 0) -> jax.Array:
         """The cheapest time within the limits for each of the changes in derivative ``of``.
 
         ``peaks`` are those of a unit change in unit time.

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dptraj._check.report import slowdown
-from dptraj._curve.host import on_host
+from dptraj._curve.host import host_times, on_host
 from dptraj._curve.piece import evaluate
 from dptraj._curve.trajectory import Trajectory
 from dptraj._limits import ROWS, Limits
@@ -52,7 +52,7 @@ class Flight:
             return Verdict(plan.report, plan.misses)  # The planner has verified just this.
         durations, arrivals = np.asarray(self.trajectory.durations, float), None
         if self.arrivals is not None:
-            starts = knot_times(self.trajectory)[:-1]
+            starts = host_times(durations)[:-1]
             pieces = np.searchsorted(starts[1:], self.arrivals, side="right")
             times = np.minimum(self.arrivals - starts[pieces], durations[pieces])
             arrivals = Arrivals(pieces, times)
@@ -105,10 +105,6 @@ class Flight:
                 arrivals=None if self.arrivals is None else self.arrivals * total,
             )
         return trial if trial.verdict.ok else self
-
-
-def knot_times(trajectory: Trajectory) -> np.ndarray:
-    return np.append(0, np.cumsum(np.asarray(trajectory.durations, float)))
 
 
 def loosened(request: Request, kept: np.ndarray) -> Request:

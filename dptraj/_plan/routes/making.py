@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 
 from dptraj import _validate as validate
-from dptraj._curve.host import as_curve, on_host
+from dptraj._curve.host import as_curve, host_times, on_host
 from dptraj._curve.yaw import solve_yaw
 from dptraj._limits import Limits
 from dptraj._plan.api import plan_corridor
 from dptraj._plan.request import Request
 from dptraj._plan.routes import curves, thinning
 from dptraj._plan.routes.curves import Curve
-from dptraj._plan.routes.flight import SURE_DERIVATIVES, Flight, knot_times, loosened
+from dptraj._plan.routes.flight import SURE_DERIVATIVES, Flight, loosened
 from dptraj._plan.routes.waypoints import Waypoints, hovers, prepare, select
-from dptraj._space import Corridor, Tube
+from dptraj._space import Corridor, Region, Tube
 
 Yaw = str | float | None
 _LEAST_ROOM = 0.1  # Of the deviation allowed. With less left by thinning, aiming for it is futile.
@@ -76,14 +76,8 @@ def plan_route(
     if route.times is not None:
         note = "plan chooses its own times, but for hovers; solve keeps those of the file"
         route = replace(route, notes=(*route.notes, note))
-    rest = np.zeros((validate.parse_order(minimize) - 1, route.positions.shape[1]))
-    request = Request(
-        limits,
-        None if max_deviation is None else Tube.round(route.positions, max_deviation),
-        start_derivatives=rest,
-        end_derivatives=rest,
-        total_time=settings.get("total_time"),
-    )
+    tube = None if max_deviation is None else Tube.round(route.positions, max_deviation)
+    request = _from_rest(limits, tube, route.positions, minimize, settings)
 
     def build(chosen: np.ndarray) -> Curve:
         radius = max_deviation
@@ -118,17 +112,19 @@ def plan_through(
         and settings.get("method") != "lbfgs"
     ):
         plan = planner(pieces_per_polytope=budget // len(corridor))
-    rest = np.zeros((validate.parse_order(minimize) - 1, corridor.dimensions))
-    request = Request(
-        limits,
-        corridor,
-        np.stack([start, goal]),
-        start_derivatives=rest,
-        end_derivatives=rest,
-        total_time=settings.get("total_time"),
+    request = _from_rest(limits, corridor, np.stack([start, goal]), minimize, settings)
+    flight = Flight(
+        request, plan.trajectory, None, host_times(plan.trajectory.durations)[[0, -1]], (plan,)
     )
-    flight = Flight(request, plan.trajectory, None, knot_times(plan.trajectory)[[0, -1]], (plan,))
     return _finished(_facing(flight, yaw), max_pieces)
+
+
+def _from_rest(
+    limits: Limits, region: Region | None, points: np.ndarray, minimize: str | int, settings: dict
+) -> Request:
+    rest = np.zeros((validate.parse_order(minimize) - 1, points.shape[1]))
+    request = Request(limits, region, points, total_time=settings.get("total_time"))
+    return request._replace(start_derivatives=rest, end_derivatives=rest)
 
 
 def _finished(flight: Flight, max_pieces: int | None) -> Flight:
@@ -169,7 +165,7 @@ def _through(
         heading = solve_yaw(curve.trajectory, route.yaw[chosen][given], knots=curve.knots[given])
         flight = replace(flight, yaw=heading)
     if len(chosen) == len(everything):
-        return replace(flight, arrivals=knot_times(curve.trajectory)[curve.knots])
+        return replace(flight, arrivals=host_times(curve.trajectory.durations)[curve.knots])
     distances, times = thinning.passes(route, chosen, curve, everything)
     turned = None
     if route.yaw is not None and flight.yaw is not None:
