@@ -40,51 +40,49 @@ def resolves(farthest: EitherArray, longest_leg: EitherArray, dtype: np.dtype) -
 def guard_points(name: str, points: EitherArray, dtype: np.dtype, guarded: bool = True) -> Flag:
     """Whether points (N, D) are finite and, if ``guarded``, whether ``dtype`` resolves them."""
     nearest, farthest = extremes(abs(points))
-    ok = validate.insist(
-        (nearest <= farthest) & (farthest < np.inf), lambda: validate.require_finite(name, points)
-    )
+    finite = (nearest <= farthest) & (farthest < np.inf)
+    ok = validate.insist(finite, lambda: validate.require_finite(name, points))
     # The legs cost another pass, which a known route near the origin and a traced float64 one skip.
     plain = resolves(farthest, 0, dtype) if ok is True else dtype.itemsize > 4
     if plain or not guarded:
         return ok
     longest = extremes(abs(points[1:] - points[:-1]))[1]
-    expected = (
-        f"near enough to the origin for {dtype} to resolve the route: subtract a local origin, or "
-        + _USE_FLOAT64
-    )
-    return ok & validate.insist(
-        resolves(farthest, longest, dtype),
-        lambda: validate.require(
-            name, points, lambda x: resolves(abs(x), longest, dtype), expected
-        ),
-    )
+
+    def too_far() -> Flag:
+        expected = f"near enough to the origin for {dtype} to resolve the route"
+        advice = f"subtract a local origin, or {_USE_FLOAT64}"
+        return validate.require(
+            name, points, lambda x: resolves(abs(x), longest, dtype), f"{expected}: {advice}"
+        )
+
+    return ok & validate.insist(resolves(farthest, longest, dtype), too_far)
 
 
 def guard_durations(
     times: EitherArray, order: int, guarded: bool
 ) -> tuple[Flag, EitherArray, EitherArray]:
     """Whether durations suit their type and, if ``guarded``, each other; and their extremes."""
-    shortest, longest = extremes(times)
-    low, high = duration_range(order, times.dtype)
-    expected = f"from {low:.2g} to {high:.2g} s for its powers to fit {times.dtype}"
+    (shortest, longest), dtype = extremes(times), times.dtype
+    (low, high), limit = duration_range(order, dtype), SQRT_SPREAD[dtype.itemsize][order]
+
+    def out_of_range() -> Flag:
+        validate.require_positive("durations", times)
+        expected = f"from {low:.2g} to {high:.2g} s for its powers to fit {dtype}"
+        return validate.require("durations", times, lambda x: (x >= low) & (x <= high), expected)
+
+    def too_spread() -> str:
+        remedy = f", or {_USE_FLOAT64}" if dtype.itemsize == 4 else ""
+        return (
+            f"durations[{times.argmax()}] = {longest:g} and durations[{times.argmin()}] = "
+            f"{shortest:g} spread by more than {limit:g}, too far for an accurate answer in "
+            f"{dtype}: merge waypoints that nearly coincide{remedy}"
+        )
+
     ok = validate.insist(
-        (low <= shortest) & (shortest <= longest) & (longest <= high),
-        lambda: (
-            validate.require_positive("durations", times)
-            and validate.require("durations", times, lambda x: (x >= low) & (x <= high), expected)
-        ),
+        (low <= shortest) & (shortest <= longest) & (longest <= high), out_of_range
     )
     if guarded:
-        limit = SQRT_SPREAD[times.dtype.itemsize][order]
-        remedy = f", or {_USE_FLOAT64}" if times.dtype.itemsize == 4 else ""
-        ok &= validate.insist(
-            longest <= shortest * limit,
-            lambda: (
-                f"durations[{times.argmax()}] = {longest:g} and durations[{times.argmin()}] = "
-                f"{shortest:g} spread by more than {limit:g}, too far for an accurate answer in "
-                f"{times.dtype}: merge waypoints that nearly coincide{remedy}"
-            ),
-        )
+        ok &= validate.insist(longest <= shortest * limit, too_spread)
     return ok, shortest, longest
 
 
