@@ -126,7 +126,7 @@ def profiles(
             ax.legend(loc="upper right", ncols=4, fontsize="small", frameon=False)
         title = next(iter(colours)) if len(colours) == 1 else ""
         label = f"{title} [{unit}]".strip().replace("^2", "²").replace("^3", "³")
-        ax.set(ylabel=label, xlim=(0, times[-1]), ylim=(0, 1.25 * top or 1))
+        ax.set(ylabel=label, xlim=(0, times[-1]), ylim=(0, 1.3 * top or 1))
         ax.grid(alpha=0.3)
     axes[-1].set_xlabel("time [s]")
     return axes
@@ -161,13 +161,14 @@ def overview(
 ) -> Figure:
     """`path` beside `profiles`, in a new figure or in the empty one given."""
     spatial = on_host(trajectory)[0].shape[2] == 3
+    panels = len(_panels(limits or Limits(), yaw))
     figure = pyplot.figure() if figure is None else figure
-    figure.set_size_inches(13, 6)
+    figure.set_size_inches(13, max(6, 2 * panels))
     figure.set_layout_engine("constrained")
     grid = figure.add_gridspec(1, 2, width_ratios=(3, 2))
     ax = figure.add_subplot(grid[0], projection="3d" if spatial else None)
     path(trajectory, corridor, waypoints=waypoints, ax=ax)
-    axes: Any = grid[1].subgridspec(len(_panels(limits or Limits(), yaw)), 1).subplots(sharex=True)
+    axes: Any = grid[1].subgridspec(panels, 1).subplots(sharex=True)
     profiles(trajectory, limits, yaw=yaw, axes=axes)
     return figure
 

@@ -74,9 +74,10 @@ def test_the_batched_simulation_flies_it(listed):
     from rotorpy.sensors.imu import BatchedImu
     from rotorpy.simulate import simulate_batch
     from rotorpy.vehicles.multirotor import BatchedMultirotor, BatchedMultirotorParams
+    from rotorpy.wind.default_winds import BatchedNoWind
 
     device, count = torch.device("cpu"), 2
-    start = hovering(np.array([0.1, 0, 1]))
+    start = hovering(ROUND_TRIP.coefficients[0, 0])
     start = {key: torch.from_numpy(np.stack([x] * count)) for key, x in start.items()}
     parameters = BatchedMultirotorParams([quad_params] * count, count, device)
     times, state, *_ = simulate_batch(
@@ -85,7 +86,7 @@ def test_the_batched_simulation_flies_it(listed):
         BatchedMultirotor(parameters, count, start, device),
         BatchedSE3Control(parameters, count, device),
         io.RotorPyTrajectory([ROUND_TRIP] * count if listed else ROUND_TRIP),
-        None,
+        BatchedNoWind(count),
         BatchedImu(count),
         np.full(count, 3.0),
         0.01,

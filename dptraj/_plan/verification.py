@@ -60,9 +60,7 @@ def verify(
         assert arrivals is not None
         rows = dict(_misses(request, trajectory, yaw, arrivals, count, dtype))
     xp = namespace(rows)
-    values, limits, pieces, times = (
-        xp.stack(column) for column in zip(*rows.values(), strict=True)
-    )
+    values, limits, pieces, times = map(xp.stack, zip(*rows.values(), strict=True))
     passed = xp.isfinite(values) & (values <= limits)
     values, limits, times = (x.astype(dtype) for x in (values, limits, times))
     return Verdict(report, Report(tuple(rows), values, limits, passed, pieces, times))
@@ -115,15 +113,13 @@ def _misses(
     later = (pieces[1:] > pieces[:-1]) | ((pieces[1:] == pieces[:-1]) & (times[1:] >= times[:-1]))
     sound = (pieces <= last) & (times >= 0) & (times <= durations[pieces])
     radii = 0 if request.radii is None else request.radii
-    exact = (
-        radii + 0 * times == 0
-    )  # Others are passed where the flight comes nearest, in any order.
+    # Points with a radius are passed where the flight comes nearest, in any order.
+    exact = radii + 0 * times == 0
     in_turn = xp.append(True, later | ~exact[1:] | ~exact[:-1])
     yield "waypoint", worst(xp.where(sound & in_turn, misses, np.inf), near + radii)
     if request.headings is not None:
-        turns = (
-            0 if yaw is None else evaluate(yaw.coefficients[pieces], times)[:, 0]
-        ) - request.headings
+        reached = 0 if yaw is None else evaluate(yaw.coefficients[pieces], times)[:, 0]
+        turns = reached - request.headings
         misses = xp.where(xp.isnan(request.headings), 0, abs((turns + np.pi) % (2 * np.pi) - np.pi))
         yield "heading", worst(misses, JUMP_TOLERANCE)
     if request.total_time is not None:
