@@ -52,4 +52,23 @@ for kind, manual in [(kinds.Auto, False), (kinds.Explicit, False), (kinds.Auto, 
         by_waypoints, by_durations, point = (np.asarray(shard.data)[0] for shard in shards)
         assert max(map(error, (by_waypoints, by_durations), expected[k])) < 1e-10
         assert error(point, clamped_spline(WAYPOINTS[k], DURATIONS[k], 2)(0.7)) < 1e-10
+
+
+def audit(waypoints, durations):
+    curve = dptraj.solve(waypoints, durations, 2, method="cholesky")
+    return dptraj.check(curve).max_speed, dptraj.flatness(
+        curve, 0.7, dptraj.solve_yaw(curve)
+    ).thrust
+
+
+if len(sys.argv) == 1:
+    mesh = jax.make_mesh((4,), ("batch",), axis_types=(kinds.Explicit,))
+    with jax.set_mesh(mesh):
+        speeds, thrusts = jax.jit(jax.vmap(audit))(
+            *jax.device_put((WAYPOINTS, DURATIONS), jax.P("batch"))
+        )
+    spline = clamped_spline(WAYPOINTS[5], DURATIONS[5], 2)
+    speed = np.linalg.norm(spline(np.linspace(0, DURATIONS[5].sum(), 10**5), 1), axis=1).max()
+    assert error(np.asarray(speeds)[5], speed) < 1e-8
+    assert error(np.asarray(thrusts)[5], np.linalg.norm([*spline(0.7, 2), 9.81])) < 1e-10
 print("sharded over", jax.device_count(), "devices in", jax.process_count())

@@ -1,11 +1,14 @@
 """Telling traced values from those that can be read now."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+Result = TypeVar("Result")
 
 
 def is_traced(*values: object) -> bool:
@@ -49,6 +52,16 @@ def filled(value: Any, like: jax.Array) -> jax.Array:
         return jnp.zeros_like(like)
     same = isinstance(value, jax.Array) and jax.typeof(value) == jax.typeof(like)
     return value if same else value + jnp.zeros_like(like)
+
+
+def on_any_mesh(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Leave a function's sharding to the compiler, even on a mesh with explicit axes.
+
+    There, `jax.vmap` cannot batch a `where` or a concatenation that holds a constant.
+    """
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return function
+    return jax.sharding.auto_axes(function, out_sharding=jax.P())
 
 
 def varying_like(tree: Any, scalar: jax.Array) -> Any:

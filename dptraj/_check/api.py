@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from dptraj import _validate as validate
-from dptraj._backend.tracing import concrete, eagerly, is_traced
+from dptraj._backend.tracing import concrete, eagerly, is_traced, on_any_mesh
 from dptraj._check.examination import JUMP_TOLERANCE, default_rtol, examine
 from dptraj._check.report import Report
 from dptraj._curve.trajectory import Trajectory, as_single
@@ -64,8 +64,8 @@ def check(
         )
     if not is_traced(trajectory, limits, corridor, yaw, rtol, jump_tolerance):
         return examine_now(trajectory, limits, corridor, yaw, rtol, jump_tolerance)
-    report = examine(
-        trajectory, limits, corridor, yaw=yaw, rtol=rtol, jump_tolerance=jump_tolerance
+    report = on_any_mesh(examine)(
+        trajectory, limits, corridor, None, yaw, None, rtol, jump_tolerance
     )
     return replace(report, passed=report.passed & valid)
 

@@ -12,6 +12,7 @@ from jaxtyping import Float, Real
 from dptraj import _validate as validate
 from dptraj._backend.codegen import first_true
 from dptraj._backend.pytrees import public_pytree
+from dptraj._backend.tracing import on_any_mesh
 from dptraj._curve.integrals import safe_norm
 from dptraj._curve.sampling import evaluate_pieces, find_pieces, nearest_true, sample_pieces
 from dptraj._curve.trajectory import Trajectory
@@ -91,7 +92,7 @@ def flatness(
     dtype = validate.float_dtype(trajectory.coefficients)
     times = jnp.asarray(validate.as_array("t", t), dtype)
     trajectory = jax.tree.map(lambda x: jnp.asarray(x, dtype), trajectory)
-    state = _body_states(
+    state = on_any_mesh(_body_states)(
         trajectory, times, yaw, jnp.asarray(drag, dtype), jnp.asarray(gravity, dtype)
     )
     return jax.tree.map(lambda x: validate.nan_unless(ok, x), state)
@@ -151,7 +152,7 @@ def _follow(sides: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     left = jnp.array([[1, 0]], sides.dtype)
     axes = jnp.where(clear.any(), (sides / jnp.where(clear, sizes, 1)[:, None])[source], left)
     flips = carried & ((axes[:-1] * axes[1:]).sum(1) < 0)
-    signs = 1 - 2 * (jnp.cumsum(jnp.append(False, flips), dtype="int32") & 1).astype(sides.dtype)
+    signs = 1 - 2 * (jnp.cumsum(jnp.pad(flips, (1, 0)), dtype="int32") & 1).astype(sides.dtype)
     # Where the vehicle is first upright, it faces its heading.
     upright = clear & (sides[:, 0] > 0)
     signs *= jnp.where(upright.any(), signs[first_true(upright)], 1)

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Integer, Real
 
 from dptraj import _validate as validate
-from dptraj._backend.tracing import concrete
+from dptraj._backend.tracing import concrete, on_any_mesh
 from dptraj._curve import piece as pieces
 from dptraj._curve.sampling import evaluate_pieces, knot_times, nearest_true, sample_pieces
 from dptraj._curve.trajectory import Trajectory
@@ -71,7 +71,7 @@ def solve_yaw(
         limit = validate.as_scalar("max_rate", max_rate)
         ok &= validate.require_positive("max_rate", limit)
         rate = jnp.asarray(limit, dtype)
-    coefficients, missing = _yaw(trajectory, angles, indices, rate)
+    coefficients, missing = on_any_mesh(_yaw)(trajectory, angles, indices, rate)
     ok &= validate.require(
         "the turn that max_rate leaves unmade in one lap", missing, lambda x: ~(x > 1e-4), "zero"
     )
