@@ -28,7 +28,9 @@ def loss(waypoints, durations):
 one = jax.grad(loss, (0, 1), has_aux=True)
 expected = [jax.jit(one)(q, t)[0] for q, t in zip(WAYPOINTS, DURATIONS, strict=True)]
 kinds = jax.sharding.AxisType
-for kind, manual in [(kinds.Auto, False), (kinds.Explicit, False), (kinds.Auto, True)]:
+# Across processes only the transport differs, so one kind of mesh will do.
+meshes = [(kinds.Auto, False), (kinds.Explicit, False), (kinds.Auto, True)]
+for kind, manual in meshes[: 1 if len(sys.argv) > 1 else None]:
     mesh = jax.make_mesh((4,), ("batch",), axis_types=(kind,))
     sharding = jax.NamedSharding(mesh, jax.P("batch"))
     inputs = [

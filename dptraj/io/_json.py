@@ -23,7 +23,8 @@ def load(text: str) -> dict[str, Any]:
         document = json.loads(text, object_pairs_hook=_unique)
     except json.JSONDecodeError as error:
         before = text[: error.pos + 1].rstrip()
-        cause = "a comma after the last item" if re.search(r",\s*[\]}]$", before[-99:]) else None
+        stray = "trailing comma" in error.msg or re.search(r",\s*[\]}]$", before[-99:])
+        cause = "a comma after the last item" if stray else None
         raise ValueError(
             f"row {error.lineno}, column {error.colno}: not valid JSON ({cause or error.msg})"
         ) from None

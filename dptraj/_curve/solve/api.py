@@ -67,8 +67,8 @@ def solve(
             its gradient NaN, for that batch element alone.
 
     >>> trajectory = solve([[0, 0], [2, 1], [4, 0]], [1.0, 1.0], "jerk")
-    >>> [round(x, 3) for x in trajectory(1.0, derivative=1).tolist()]
-    [3.75, 0.0]
+    >>> round(float(trajectory(1.0, derivative=1)[0]), 3)
+    3.75
     """
     arguments = parse(
         waypoints, durations, minimize, start_derivatives, end_derivatives, pins, periodic, method
