@@ -68,7 +68,7 @@ def climb(
     floor: float = -np.inf,
     patience: int = PATIENCE,
 ) -> Summit:
-    """Effort the first ``count`` of the curves (M, K, D), each on [0, 1]. NaN beats any value."""
+    """Search the first ``count`` of the curves (M, K, D), each on [0, 1]. NaN beats any value."""
     dtype = curves.dtype
     digits = jnp.finfo(dtype).nmant
     whole = np.int64 if digits > 31 else np.int32
