@@ -9,7 +9,7 @@ import os
 import platform
 import sys
 
-SUITES = ("solver", "precision", "planner", "lbfgs", "paper")
+SUITES = ("solver", "jobs", "precision", "planner", "lbfgs", "paper")
 
 # Without these, glibc returns large blocks to the system, and the time of every contender swings
 # several-fold with the state of the heap. They are read only when a process starts.

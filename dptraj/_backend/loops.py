@@ -59,7 +59,8 @@ class Buffer:
 
     def put(self, row: Index, values: jax.Array) -> "Buffer":
         start = [(self.first + row) * self.width]
-        return replace(self, values=lax.dynamic_update_slice(self.values, values, start))
+        row_values = values.astype(self.values.dtype)
+        return replace(self, values=lax.dynamic_update_slice(self.values, row_values, start))
 
     def get(self, row: Index) -> jax.Array:
         return lax.dynamic_slice(self.values, [(self.first + row) * self.width], [self.width])

@@ -159,7 +159,7 @@ def _define() -> Any:
             function = partial(_in_turn, job)
         else:
             function = partial(_side_by_side, job, not cpu)
-        with jax.enable_x64(job.x64):
+        with jax.enable_x64(job.x64 or cpu):  # A CPU's float64 is there for a program to use.
             return lower_fun(function, multiple_results=True)(context, *values)
 
     primitive.def_impl(run)

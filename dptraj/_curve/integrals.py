@@ -1,13 +1,16 @@
-"""Integrals over each piece: energy and arc length. Coefficients have shape (..., K, D)."""
+"""Integrals over each piece: energy, arc length, and any function of the state. Coefficients have shape (..., K, D)."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dptraj._curve.piece import evaluate
+from dptraj import _validate as validate
+from dptraj._curve.piece import differentiate, evaluate, powers
 from dptraj._curve.polynomial import gauss_rule
+from dptraj._types import Scalar
 
 _CELLS, _NODES, _BISECTIONS = 16, 8, 24
 
@@ -26,6 +29,38 @@ def piece_energies(coefficients: jax.Array, durations: jax.Array, order: int) ->
         value = evaluate(coefficients, float(node) * durations, order)
         total += float(weight) * jnp.sum(value**2, axis=-1)
     return total * durations
+
+
+@partial(jax.jit, static_argnames="points")
+def _states(coefficients: jax.Array, durations: jax.Array, points: int) -> list[jax.Array]:
+    """Position, velocity and acceleration (M, D, points) at the nodes: one product for each."""
+    size, nodes = coefficients.shape[1], gauss_rule(points)[0]
+    lasts = (durations != 0)[:, None, None]
+    found = []
+    for k in range(3):
+        own = differentiate(coefficients, k)
+        unit = own * powers(durations, np.arange(own.shape[1]))
+        basis = np.vander(nodes, max(size - k, 1), increasing=True).astype(unit.dtype)
+        state = jnp.einsum("mkd,pk->mdp", unit, basis, precision="highest")
+        # At rest on a piece of padding, the function may well have no derivative.
+        found.append(jnp.where(lasts, state, jax.lax.stop_gradient(state)))
+    return found
+
+
+def integrate(
+    function: Callable[..., Scalar], points: int, coefficients: jax.Array, durations: jax.Array
+) -> jax.Array:
+    dtype = validate.float_dtype(coefficients)
+    coefficients, durations = (jnp.asarray(x, dtype) for x in (coefficients, durations))
+    values = jax.vmap(jax.vmap(function, 1))(*_states(coefficients, durations, points))
+    if not isinstance(values, jax.Array) or values.ndim != 2:
+        shapes = jax.tree.map(lambda x: x.shape[2:], values)
+        raise ValueError(f"function must return a scalar; got shape {shapes}")
+    values = values.astype(validate.float_dtype(values, durations))
+    weights = (
+        durations.astype(values.dtype)[:, None] * gauss_rule(points)[1].astype(values.dtype)[None]
+    )
+    return (weights * jnp.where(weights != 0, values, 0)).sum()
 
 
 @jax.jit

@@ -113,6 +113,26 @@ class Trajectory:
         order = self._order(minimize)
         return integrals.piece_energies(self.coefficients, self.durations, order).sum(axis=-1)
 
+    def integrate(
+        self, function: Callable[[Array, Array, Array], Scalar], points: int = 8
+    ) -> Float[Array, " *batch"]:
+        """The integral over time of ``function(position, velocity, acceleration)``, a scalar.
+
+        Each argument has shape (D,). Gauss's rule takes ``points`` samples of each piece, and is
+        exact if the function is a polynomial in time of degree below twice that. Gradients reach
+        the coefficients, the durations, and whatever the function closes over.
+
+        >>> line = Trajectory(jnp.array([[[0.0], [2.0]]]), jnp.array([3.0]))
+        >>> round(float(line.integrate(lambda p, v, a: p[0] ** 2)), 3)
+        36.0
+        """
+        if not callable(function):
+            raise ValueError(
+                f"function must take (position, velocity, acceleration); got {function!r}"
+            )
+        points = validate.whole_number("points", points, 1)
+        return self._each(partial(integrals.integrate, function, points))
+
     def arc_length(self) -> Float[Array, " *batch"]:
         """The distance travelled, by quadrature, to a relative error of about 1e-6."""
         return integrals.piece_lengths(self.coefficients, self.durations).sum(axis=-1)

@@ -74,11 +74,21 @@ class Outline(NamedTuple):
     lanes: jax.Array
 
 
+class Conditioning(NamedTuple):
+    """What a chain needs for an accurate answer."""
+
+    needs_sqrt: bool | jax.Array = False
+    needs_float64: bool | jax.Array = False
+
+
 class Chain(Protocol):
     """A pytree of float arrays that describes one problem."""
 
     @property
     def outline(self) -> Outline: ...
+
+    def widened(self) -> "Chain":
+        """The same problem, computed and emitted in float64."""
 
     def link(self, index: Index) -> Link: ...
 

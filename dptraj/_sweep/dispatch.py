@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dptraj._backend.codegen import one_or_nan
 from dptraj._backend.kernel import hinted
 from dptraj._backend.loops import INDEX, Buffer
 from dptraj._backend.primitive import Arrays, Batch, deferred, type_like
+from dptraj._backend.tracing import has_float64
 from dptraj._sweep import cholesky, givens, schedules
-from dptraj._sweep.chain import Chain, Method
+from dptraj._sweep.chain import Chain, Conditioning, Method
 
 METHODS: dict[str, Method] = {"cholesky": cholesky, "sqrt": givens}
 
@@ -24,21 +26,21 @@ SHARED_FAULT_LINKS = 2**15
 SEGMENT_LINKS, WIDE_BATCH = 32, 1024
 
 
-def run(
-    chain: Chain, method: str, width: int, ill_conditioned: jax.Array | bool = False
-) -> jax.Array:
+def run(chain: Chain, method: str, width: int, conditioning: Conditioning) -> jax.Array:
     """The (links, width) outputs of a chain. Not differentiable: see `implicit`.
 
-    ``method`` is a key of METHODS, or "auto": sqrt if ``ill_conditioned``, else either.
+    ``method`` is a key of METHODS; or "auto", to go by the conditioning; or "easy", if that is
+    known to be good. A CPU computes in float64, which costs it no more than float32. Elsewhere, the
+    outputs of a float32 chain that needs float64 are NaN.
     """
     leaves, structure = jax.tree.flatten(chain)
     program = Sweeps(structure, method, chain.outline.links, width, chain.outline.closed)
-    return deferred(program, [jnp.asarray(ill_conditioned), *leaves])[0]
+    return deferred(program, [*map(jnp.asarray, conditioning), *leaves])[0]
 
 
 @dataclass(frozen=True)
 class Sweeps:
-    """A `Program` whose operands are the flag ``ill_conditioned``, then the chain's arrays."""
+    """A `Program` whose operands are the `Conditioning`, then the chain's arrays."""
 
     structure: Any
     method: str
@@ -47,20 +49,24 @@ class Sweeps:
     closed: bool
 
     def result_types(self, operands: Arrays) -> Sequence[Any]:
-        return [type_like(operands[1], (self.links, self.width))]
+        return [type_like(operands[2], (self.links, self.width))]
 
     def portable(self, operands: Arrays, accelerated: bool, size: int) -> Arrays:
         """Here "auto" means sqrt. Choosing would make the devices that share a batch talk."""
-        chain, method = self.structure.unflatten(operands[1:]), METHODS.get(self.method, givens)
+        chain, dtype = self.structure.unflatten(operands[2:]), operands[2].dtype
+        wide = dtype.itemsize == 8 or (has_float64() and not accelerated)
+        chain = chain.widened() if wide else chain
+        method = METHODS.get(self.method, cholesky if wide and self.method == "easy" else givens)
         if not accelerated or size >= WIDE_BATCH:
-            return [schedules.sequential(chain, method)]
-        # At most three levels, since each one is compiled.
-        length = max(SEGMENT_LINKS, ceil(self.links ** (1 / 3)))
-        return [schedules.partitioned(chain, method, length)]
+            outputs = schedules.sequential(chain, method)
+        else:  # At most three levels, since each one is compiled.
+            length = max(SEGMENT_LINKS, ceil(self.links ** (1 / 3)))
+            outputs = schedules.partitioned(chain, method, length)
+        return [outputs.astype(dtype) if wide else outputs * one_or_nan(~operands[1], dtype)]
 
     def on_one_cpu(self, batch: Batch) -> Arrays:
         if self.method != "auto":
-            return [self._in_turn(batch, METHODS[self.method], batch.operands)]
+            return [self._in_turn(batch, METHODS.get(self.method, cholesky), batch.operands)]
         branches = (partial(self._in_turn, batch, method) for method in (givens, cholesky))
         return [jax.lax.cond(batch.operands[0].any(), *branches, batch.operands)]
 
@@ -69,10 +75,11 @@ class Sweeps:
         links = batch.size * self.links
 
         def solve(operands: Arrays, buffer: Buffer | None = None) -> jax.Array:
-            return schedules.sequential(self.structure.unflatten(operands[1:]), method, buffer)
+            chain = self.structure.unflatten(operands[2:]).widened()
+            return schedules.sequential(chain, method, buffer).astype(operands[2].dtype)
 
         def blank() -> jax.Array:
-            return jnp.zeros_like(operands[1], shape=links * self.width)
+            return jnp.zeros_like(operands[2], shape=links * self.width)
 
         def apart(operands: Arrays) -> jax.Array:
             return batch._replace(operands=operands).scan(lambda _, x: (_, solve(x)), ())[1]

@@ -14,7 +14,7 @@ import numpy as np
 from dptraj._backend.loops import INDEX, Index, take
 from dptraj._backend.tracing import filled
 from dptraj._sweep import dispatch
-from dptraj._sweep.chain import Chain, Knot, Link, Outline
+from dptraj._sweep.chain import Chain, Conditioning, Knot, Link, Outline
 from dptraj._sweep.entries import Entry, pack, rows
 
 
@@ -34,6 +34,9 @@ class _Tabulated:
     @property
     def outline(self) -> Outline:
         return Outline(len(self.targets), self.forces.shape[1], self.closed, self.targets[0, 0])
+
+    def widened(self) -> "_Tabulated":
+        return jax.tree.map(lambda x: x.astype(np.float64), self)
 
     def link(self, index: Index) -> Link:
         scales, weight, target = (take(x, index) for x in (self.scales, self.weights, self.targets))
@@ -116,7 +119,9 @@ def _through_linear_solve(chain: Chain, method: str) -> jax.Array:
             closed,
         )
         height = 2 * n + len(matrix)
-        out = dispatch.run(tabulated, method, height * len(lanes)).reshape(links, height, -1)
+        out = dispatch.run(tabulated, method, height * len(lanes), Conditioning()).reshape(
+            links, height, -1
+        )
         knots = out[:, :n] if closed else jnp.concatenate([out[:, :n], out[-1:, n : 2 * n]])
         return heavy * out[:, 2 * n :], free * knots + pinned * right[1]
 
@@ -131,8 +136,8 @@ def _through_linear_solve(chain: Chain, method: str) -> jax.Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _solve(chain: Chain, method: str, width: int, ill_conditioned: jax.Array) -> jax.Array:
-    return dispatch.run(chain, method, width, ill_conditioned)
+def _solve(chain: Chain, method: str, width: int, conditioning: Conditioning) -> jax.Array:
+    return dispatch.run(chain, method, width, conditioning)
 
 
 @_solve.defjvp
@@ -141,10 +146,10 @@ def _solve_jvp(method: str, width: int, primals: Any, tangents: Any) -> tuple[ja
     return jax.jvp(accurate, primals[:1], tangents[:1])
 
 
-def solve_chain(chain: Chain, method: str, width: int, ill_conditioned: jax.Array) -> jax.Array:
+def solve_chain(chain: Chain, method: str, width: int, conditioning: Conditioning) -> jax.Array:
     """`dispatch.run`, differentiable in the chain's arrays."""
     if chain.outline.size:
-        return _solve(chain, method, width, ill_conditioned)
+        return _solve(chain, method, width, conditioning)
 
     def alone(index: jax.Array) -> jax.Array:  # With no unknowns there is nothing to sweep.
         return chain.emit(index, [], [], chain.link(index).residual([]))

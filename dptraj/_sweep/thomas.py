@@ -168,7 +168,7 @@ class Sweep:
             form, record = self._skipping(self._eliminate)(state[0], row, None)
             packing = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), record)
             packed = pack(record)
-            if buffer is None or len(packed) > buffer.width:
+            if buffer is None or len(packed) > buffer.width or packed.dtype != buffer.values.dtype:
                 return (form, state[1]), packed
             return (form, state[1].put(row, packed)), None
 

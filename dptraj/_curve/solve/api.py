@@ -17,9 +17,9 @@ from dptraj._validate import parse_flag
 
 @partial(jax.jit, static_argnames="forward_mode")
 def _solve(arguments: Arguments, forward_mode: bool) -> Trajectory:
-    spline, ill_conditioned = build(arguments)
+    spline, conditioning = build(arguments)
     rule = gradients.raw_coefficients if forward_mode else gradients.coefficients
-    coefficients = rule(spline, arguments.method, ill_conditioned)
+    coefficients = rule(spline, arguments.method, conditioning)
     chex.assert_shape(
         coefficients, (len(spline.durations), 2 * spline.order, spline.waypoints.shape[1])
     )
@@ -28,9 +28,9 @@ def _solve(arguments: Arguments, forward_mode: bool) -> Trajectory:
 
 @partial(jax.jit, static_argnames="forward_mode")
 def _energy(arguments: Arguments, forward_mode: bool) -> jax.Array:
-    spline, ill_conditioned = build(arguments)
+    spline, conditioning = build(arguments)
     rule = gradients.raw_energy if forward_mode else gradients.energy
-    return rule(spline, arguments.method, ill_conditioned)
+    return rule(spline, arguments.method, conditioning)
 
 
 def solve(

@@ -18,6 +18,7 @@ from dptraj._backend.tracing import concrete, is_traced, namespace, varying_like
 from dptraj._curve.solve import accuracy
 from dptraj._curve.solve.pins import Pins
 from dptraj._curve.solve.spline import Spline
+from dptraj._sweep.chain import Conditioning
 from dptraj._types import Array, Flag
 
 _METHODS = ("auto", "cholesky", "sqrt")
@@ -108,8 +109,8 @@ def parse(
     if (known := concrete(times)) is not None:
         _, shortest, longest = accuracy.guard_durations(known, order, guarded)
         if guarded:
-            method = "sqrt" if accuracy.ill_conditioned(shortest, longest, order) else "cholesky"
-    if guarded and (dtype.itemsize == 4 or pins is not None):
+            method = "sqrt" if accuracy.ill_conditioned(shortest, longest, order) else "easy"
+    if guarded and pins is not None:
         method = "sqrt"
     arguments = Arguments(
         points,
@@ -190,8 +191,8 @@ def _derivatives(arguments: Arguments) -> tuple[jax.Array, jax.Array | None]:
     return values, _mask(arguments, arguments.pins).astype(dtype)
 
 
-def build(arguments: Arguments) -> tuple[Spline, jax.Array]:
-    """The spline, NaN if anything is wrong; and whether it needs the square-root form."""
+def build(arguments: Arguments) -> tuple[Spline, Conditioning]:
+    """The spline, NaN if anything is wrong; and what it needs."""
     waypoints, durations, order = arguments.waypoints, arguments.durations, arguments.order
     fixed = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, arguments))
     ok, shortest, longest = accuracy.guard_durations(fixed.durations, order, arguments.guarded)
@@ -205,5 +206,7 @@ def build(arguments: Arguments) -> tuple[Spline, jax.Array]:
     valid = validate.nan_unless(ok, jnp.ones_like(shortest))
     unit = valid * jnp.sqrt(shortest) * jnp.sqrt(longest)
     spline = Spline(waypoints, durations, values, pinned, unit, valid, order, arguments.periodic)
+    needs_sqrt = ok & accuracy.ill_conditioned(shortest, longest, order)
+    needs_float64 = arguments.guarded & (longest > shortest * accuracy.ADJOINT_SPREAD[order])
     # Its cotangent will vary over the devices if any of it does.
-    return varying_like(spline, valid), ok & accuracy.ill_conditioned(shortest, longest, order)
+    return varying_like(spline, valid), Conditioning(needs_sqrt, needs_float64)

@@ -12,20 +12,28 @@ import numpy as np
 
 from dptraj._curve.polynomial import energy_factor
 from dptraj._curve.solve.spline import Adjoint, Energy, Spline
+from dptraj._sweep.chain import Conditioning
 from dptraj._sweep.implicit import solve_chain
 
 # (pieces, end, k) to the gradient by the k-th derivative at that end (0 or 1) of those pieces.
 EndGradient = Callable[[slice, int, int], jax.Array]
 
 
-def raw_coefficients(spline: Spline, method: str, ill_conditioned: jax.Array) -> jax.Array:
+def _for_values(conditioning: Conditioning) -> Conditioning:
+    """Only the adjoint ever needs float64."""
+    return Conditioning(conditioning.needs_sqrt)
+
+
+def raw_coefficients(spline: Spline, method: str, conditioning: Conditioning) -> jax.Array:
     """(M, 2s, D). Differentiable in every mode, but slower in reverse than `coefficients`."""
     shape = (len(spline.durations), 2 * spline.order, spline.waypoints.shape[1])
-    return solve_chain(spline, method, shape[1] * shape[2], ill_conditioned).reshape(shape)
+    return solve_chain(spline, method, shape[1] * shape[2], _for_values(conditioning)).reshape(
+        shape
+    )
 
 
-def raw_energy(spline: Spline, method: str, ill_conditioned: jax.Array) -> jax.Array:
-    return _energy_forward(spline, method, ill_conditioned)[0]
+def raw_energy(spline: Spline, method: str, conditioning: Conditioning) -> jax.Array:
+    return _energy_forward(spline, method, conditioning)[0]
 
 
 def _gather(spline: Spline, by_end: EndGradient, by_duration: jax.Array) -> tuple[Spline, None]:
@@ -47,21 +55,19 @@ def _gather(spline: Spline, by_end: EndGradient, by_duration: jax.Array) -> tupl
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(1,))
-def coefficients(spline: Spline, method: str, ill_conditioned: jax.Array) -> jax.Array:
-    return raw_coefficients(spline, method, ill_conditioned)
+def coefficients(spline: Spline, method: str, conditioning: Conditioning) -> jax.Array:
+    return raw_coefficients(spline, method, conditioning)
 
 
-def _coefficients_forward(spline: Spline, method: str, ill_conditioned: jax.Array) -> Any:
-    result = raw_coefficients(spline, method, ill_conditioned)
-    return result, (spline, ill_conditioned, result)
+def _coefficients_forward(spline: Spline, method: str, conditioning: Conditioning) -> Any:
+    result = raw_coefficients(spline, method, conditioning)
+    return result, (spline, conditioning, result)
 
 
 def _coefficients_backward(method: str, saved: Any, cotangent: jax.Array) -> tuple[Spline, None]:
-    spline, ill_conditioned, result = saved
+    spline, conditioning, result = saved
     s, width = spline.order, result.shape[-1]
-    outputs = solve_chain(
-        Adjoint(spline, result, cotangent), method, s * width + 1, ill_conditioned
-    )
+    outputs = solve_chain(Adjoint(spline, result, cotangent), method, s * width + 1, conditioning)
 
     def by_end(pieces: slice, end: int, k: int) -> jax.Array:
         column = energy_factor(s)[:, end * s + k]
@@ -79,14 +85,14 @@ coefficients.defvjp(_coefficients_forward, _coefficients_backward)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(1,))
-def energy(spline: Spline, method: str, ill_conditioned: jax.Array) -> jax.Array:
-    return raw_energy(spline, method, ill_conditioned)
+def energy(spline: Spline, method: str, conditioning: Conditioning) -> jax.Array:
+    return raw_energy(spline, method, conditioning)
 
 
-def _energy_forward(spline: Spline, method: str, ill_conditioned: jax.Array) -> Any:
+def _energy_forward(spline: Spline, method: str, conditioning: Conditioning) -> Any:
     width = spline.waypoints.shape[1] * spline.order
     outputs = solve_chain(
-        Energy(**vars(spline)), method, max(2 * width, 2 + width), ill_conditioned
+        Energy(**vars(spline)), method, max(2 * width, 2 + width), _for_values(conditioning)
     )
     return outputs[:, 0].sum(), (spline, outputs)
 

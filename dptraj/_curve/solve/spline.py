@@ -6,7 +6,7 @@ are its *modes*. Positions enter only as the difference between the two ends. Ti
 unit in the middle of the durations, which keeps their powers within the range of float32.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import factorial
 
 import jax
@@ -65,18 +65,30 @@ class Spline:
 
     @property
     def outline(self) -> Outline:
-        return Outline(len(self.durations), self.order - 1, self.closed, self.waypoints[0])
+        return Outline(
+            len(self.durations), self.order - 1, self.closed, self.read(self.waypoints, 0)
+        )
+
+    def widened(self) -> "Spline":
+        """The long arrays stay as they are, and are widened as they are read."""
+        short = {"unit": self.unit, "valid": self.valid} | (
+            {"values": self.values} if self.pinned is None else {}
+        )
+        return replace(self, **{name: x.astype(np.float64) for name, x in short.items()})
+
+    def read(self, array: jax.Array, index: Index) -> jax.Array:
+        return take(array, index).astype(self.unit.dtype)
 
     def _pins(self, pinned: list[Entry], values: jax.Array) -> Knot:
         units = _powers(self.unit, self.order - 1)[1:]
         return Knot(pinned, [unit * x for unit, x in zip(units, rows(values), strict=True)])
 
     def _leg(self, index: Index) -> jax.Array:
-        return take(self.waypoints, index + 1) - take(self.waypoints, index)
+        return self.read(self.waypoints, index + 1) - self.read(self.waypoints, index)
 
     def link(self, index: Index) -> Link:
         s, factor = self.order, polynomial.energy_factor(self.order)
-        duration = take(self.durations, index)
+        duration = self.read(self.durations, index)
         scales = _powers(duration * (1 / self.unit), s - 1)[1:]
         weight = _powers(self.unit * (1 / duration), 2 * s - 1)[-1]
         target = apply(factor[:, :1], [self._leg(index)])
@@ -85,7 +97,7 @@ class Spline:
     def knot(self, index: Index) -> Knot:
         if self.pinned is None:
             return Knot()
-        return self._pins(rows(take(self.pinned, index)), take(self.values, index))
+        return self._pins(rows(self.read(self.pinned, index)), self.read(self.values, index))
 
     def guess(self, index: Index) -> list[Entry]:
         """The mean velocity of the shorter piece at a knot.
@@ -97,9 +109,9 @@ class Spline:
         index = jnp.asarray(index, INDEX)
         before = jnp.where(index == 0, last * self.closed, index - 1)
         after = jnp.where(index > last, last * (not self.closed), index)
-        shorter = take(self.durations, before) < take(self.durations, after)
+        shorter = self.read(self.durations, before) < self.read(self.durations, after)
         piece = choose_index(shorter, before, after)
-        velocity = self._leg(piece) * (self.unit / take(self.durations, piece))
+        velocity = self._leg(piece) * (self.unit / self.read(self.durations, piece))
         return [velocity, *[None] * (self.order - 2)]
 
     def ends(self) -> tuple[Knot, Knot]:
@@ -121,15 +133,17 @@ class Spline:
             for k, (x, rate) in enumerate(zip(left, rates, strict=True), 1)
         ]
         if self.pinned is not None or not self.closed:  # Pinned values come back to the last bit.
-            values = self.values[0] if self.pinned is None else take(self.values, index)
-            fixed = [index == 0] * s if self.pinned is None else rows(take(self.pinned, index) > 0)
+            values = self.values[0] if self.pinned is None else self.read(self.values, index)
+            fixed = (
+                [index == 0] * s if self.pinned is None else rows(self.read(self.pinned, index) > 0)
+            )
             low = [
                 jnp.where(fixed[k], values[k] * (self.valid / factorial(k + 1)), low[k])
                 for k in range(s - 1)
             ]
-        inverses = _powers(self.valid / take(self.durations, index), 2 * s - 1)[s:]
+        inverses = _powers(self.valid / self.read(self.durations, index), 2 * s - 1)[s:]
         high = map(times, inverses, apply(polynomial.mode_matrix(s), modes))
-        return [take(self.waypoints, index) * self.valid, *low, *high]
+        return [self.read(self.waypoints, index) * self.valid, *low, *high]
 
 
 @jax.tree_util.register_dataclass
@@ -142,7 +156,7 @@ class Energy(Spline):
         self, index: Index, left: list[Entry], right: list[Entry], residual: list[Entry]
     ) -> jax.Array:
         s, c = self.order, self._coefficients(index, left, residual)
-        weight = _powers(self.valid / take(self.durations, index), 2 * s - 1)[-1]
+        weight = _powers(self.valid / self.read(self.durations, index), 2 * s - 1)[-1]
         energy = total(dot(residual, residual)) * weight
         factors = [
             -((-1) ** k) * (1 + (k > 0)) * factorial(s - k) * factorial(s + k) for k in range(s)
@@ -168,14 +182,17 @@ class Adjoint:
     def outline(self) -> Outline:
         return self.spline.outline
 
+    def widened(self) -> "Adjoint":
+        return replace(self, spline=self.spline.widened())
+
     def _mode_cotangent(self, index: Index, inverses: list[Entry]) -> list[Entry]:
         s = self.spline.order
-        high = list(map(times, inverses, rows(take(self.cotangent, index))[s:]))
+        high = list(map(times, inverses, rows(self.spline.read(self.cotangent, index))[s:]))
         return apply(polynomial.mode_matrix(s).T, high)
 
     def link(self, index: Index) -> Link:
         s, link = self.spline.order, self.spline.link(index)
-        duration = take(self.spline.durations, index)
+        duration = self.spline.read(self.spline.durations, index)
         # T^-k / weight, in an order that cannot overflow.
         unweight = _powers(duration * (1 / self.spline.unit), 2 * s - 1)[-1]
         inverses = [unweight * x for x in _powers(1 / duration, 2 * s - 1)[s:]]
@@ -184,7 +201,10 @@ class Adjoint:
     def knot(self, index: Index) -> Knot:
         links, size, _, lanes = self.outline
         begins_piece = jnp.asarray(index < links, lanes.dtype)
-        rates, low = _powers(1 / self.spline.unit, size), rows(take(self.cotangent, index))
+        rates, low = (
+            _powers(1 / self.spline.unit, size),
+            rows(self.spline.read(self.cotangent, index)),
+        )
         force = [low[k] * (begins_piece * rates[k] / factorial(k)) for k in range(1, size + 1)]
         return Knot(self.spline.knot(index).pinned, force=force)
 
@@ -199,8 +219,8 @@ class Adjoint:
         self, index: Index, left: list[Entry], right: list[Entry], residual: list[Entry]
     ) -> jax.Array:
         s, link = self.spline.order, self.spline.link(index)
-        duration = take(self.spline.durations, index)
-        coefficients = rows(take(self.coefficients, index))
+        duration = self.spline.read(self.spline.durations, index)
+        coefficients = rows(self.spline.read(self.coefficients, index))
         unit = list(map(times, _powers(duration, 2 * s - 1), coefficients))
         modes = apply(polynomial.coefficient_modes(s), unit)
         lanes = self.outline.lanes
@@ -209,7 +229,7 @@ class Adjoint:
 
         # T dL/dT has four parts: the powers of T that turn modes into coefficients, the change in
         # the spline's modes, and the changes in the matrix and the weight acting on the adjoint.
-        high = map(times, coefficients[s:], rows(take(self.cotangent, index))[s:])
+        high = map(times, coefficients[s:], rows(self.spline.read(self.cotangent, index))[s:])
         rate = dot(range(-s, -2 * s, -1), high)
         rate = dot(pull, apply(polynomial.coefficient_modes(s, stretch=True), unit), rate)
         scaled = [(link.weight * k) * x for k, x in zip(link.scales, left + right, strict=True)]

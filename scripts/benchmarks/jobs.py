@@ -1,0 +1,79 @@
+"""Whole jobs as a user writes them: float32, minimum snap, 3-D, 4,096 problems of 16 pieces.
+
+The unit W is 16 times the wheel's time for one piece of a 16,384-piece spline, in the same rounds.
+"""
+
+import argparse
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import dptraj
+from benchmarks.timing import TICK_PIECES, compiled, interleaved, table, tick, workload
+
+BATCH, PIECES, SAMPLES = 4096, 16, 128
+# About half of the problems break one of these.
+LIMITS = dptraj.Limits(speed=7.0, acceleration=3.0)
+
+
+def penalty(position: jax.Array, velocity: jax.Array, *_: jax.Array) -> jax.Array:
+    return jnp.sum(position**2) + jnp.sum(velocity**2)
+
+
+def sampled(curve: dptraj.Trajectory) -> jax.Array:
+    t = jnp.linspace(0, curve.duration, SAMPLES)
+    return penalty(curve(t), curve(t, 1))
+
+
+def maxima(curve: dptraj.Trajectory) -> tuple[jax.Array, ...]:
+    report = dptraj.check(curve, LIMITS)
+    return report.ok, report.max_speed, report.max_acceleration
+
+
+def after_solve(function: Callable[[dptraj.Trajectory], Any]) -> Callable[..., Any]:
+    return lambda waypoints, durations: function(dptraj.solve(waypoints, durations))
+
+
+def with_gradient(loss: Callable[[dptraj.Trajectory], jax.Array]) -> Callable[..., Any]:
+    return jax.value_and_grad(after_solve(loss), (0, 1))
+
+
+JOBS = {
+    "solve": ("solve", after_solve(lambda curve: curve.coefficients)),
+    "gradient": (
+        "a loss on coefficients, with gradient",
+        with_gradient(lambda c: jnp.sum(c.coefficients**2)),
+    ),
+    "samples": (f"a loss at {SAMPLES} times, with gradient", with_gradient(sampled)),
+    "integral": (
+        "a loss by integrate, with gradient",
+        with_gradient(lambda c: c.integrate(penalty)),
+    ),
+    "verdict": ("check(...).ok", after_solve(lambda curve: dptraj.check(curve, LIMITS).ok)),
+    "maxima": ("the same with two exact maxima", after_solve(maxima)),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS))
+    parser.add_argument("--rounds", type=int, default=15)
+
+
+def run(args: argparse.Namespace) -> None:
+    problems = zip(*(workload(PIECES, seed) for seed in range(BATCH)), strict=True)
+    batch, peer = [jnp.asarray(np.stack(x), jnp.float32) for x in problems], tick()
+
+    def rows() -> Iterator[list[Any]]:
+        for title, job in map(JOBS.__getitem__, args.only):
+            program, seconds = compiled(jax.vmap(job), *batch)
+            calls = {"ours": partial(program, *batch), "peer": peer}
+            ours, theirs = interleaved(calls, args.rounds).values()
+            unit = theirs * PIECES / TICK_PIECES
+            yield [title, 1e6 * ours / BATCH, 1e6 * unit, ours / BATCH / unit, seconds]
+
+    with jax.enable_x64(False):
+        table(["Job", "us a problem", "W, us", "in W", "compile, s"], rows())
