@@ -79,10 +79,7 @@ def simulate(flight: Flight, draws: int, chunk: int, seed: int) -> tuple[dict[st
     mesh, spec = jax.sharding.Mesh(devices, ("draws",)), jax.P("draws")
     sharding = jax.NamedSharding(mesh, spec)
     outcome = partial(_outcome, flight, jax.random.key(seed))
-    # Searches differ in length from draw to draw, so a CPU does better to take them in turn.
-    outcomes = partial(jax.lax.map, outcome) if devices[0].platform == "cpu" else jax.vmap(outcome)
-    # Under shard_map, a device's searches need not keep step with those of the others.
-    sharded = jax.shard_map(outcomes, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    sharded = jax.shard_map(jax.vmap(outcome), mesh=mesh, in_specs=spec, out_specs=spec)
     indices = jax.ShapeDtypeStruct((chunk,), np.uint32, sharding=sharding)
     program = jax.jit(sharded).lower(indices).compile()
 

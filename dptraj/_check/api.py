@@ -1,6 +1,7 @@
 """`check`."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -64,7 +65,7 @@ def check(
         )
     if not is_traced(trajectory, limits, corridor, yaw, rtol, jump_tolerance):
         return examine_now(trajectory, limits, corridor, yaw, rtol, jump_tolerance)
-    report = on_any_mesh(examine)(
+    report = on_any_mesh(partial(examine, apart=True))(
         trajectory, limits, corridor, None, yaw, None, rtol, jump_tolerance
     )
     return replace(report, passed=report.passed & valid)

@@ -6,20 +6,21 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 
 from dptraj import _validate as validate
 from dptraj._check import jumps
-from dptraj._check.excursion import excursion
+from dptraj._check.excursion import excursion, stays_within
 from dptraj._check.report import QUANTITIES, Report, jump_name
 from dptraj._check.search import Summit
-from dptraj._check.summits import summits
+from dptraj._check.summits import stay_under, summits, survey
 from dptraj._curve import piece
 from dptraj._curve.polynomial import derivative_factors
 from dptraj._curve.trajectory import Trajectory
 from dptraj._limits import ROWS, Limits, given
 from dptraj._limits.table import Row
 from dptraj._space import Region
-from dptraj._types import EitherArray, Scalar
+from dptraj._types import Array, EitherArray, Scalar
 
 JUMP_TOLERANCE = 1e-3
 # By channel: how many derivatives always have their jumps measured, and what is no jump at all.
@@ -30,7 +31,7 @@ def default_rtol(trajectory: Trajectory) -> float:
     return 1e-6 if trajectory.coefficients.dtype == np.float32 else 1e-9
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="apart")
 def examine(
     trajectory: Trajectory,
     limits: Limits,
@@ -40,44 +41,63 @@ def examine(
     yaw_count: Scalar | None = None,
     rtol: Scalar | None = None,
     jump_tolerance: Scalar = JUMP_TOLERANCE,
+    apart: bool = False,
 ) -> Report:
-    """`check` without validation, on the first ``count`` pieces."""
+    """`check` without validation, on the first ``count`` pieces.
+
+    With ``apart``, the verdict has searches of its own. They are much shorter than those for the
+    values, which the compiler then drops if the caller does not read them.
+    """
     dtype = validate.float_dtype()
     rtol = default_rtol(trajectory) if rtol is None else rtol
     limits, region, rtol, tolerance = jax.tree.map(
         partial(jnp.asarray, dtype=dtype), (limits, region, rtol, jump_tolerance)
     )
-    path = _Channel("position", trajectory, count)
+    path = _Channel("position", trajectory, count, rtol, apart)
     groups = path.measure(limits, tolerance)
     if region is not None:
         found = jax.tree.map(lambda x: x[None], excursion(path.curve(0), region, path.count))
-        groups.append(_Group({"corridor": region.tolerance}, found))
+        allowed = (1 + rtol) * region.tolerance
+        passed = (
+            stays_within(path.curve(0), region, path.count, allowed)[None]
+            if apart
+            else found.value <= allowed
+        )
+        groups.append(_Group({"corridor": region.tolerance}, found, passed))
     located = [path.locate(groups)]
     if yaw is not None:
-        turn = _Channel("yaw", yaw, yaw_count)
+        turn = _Channel("yaw", yaw, yaw_count, rtol, apart)
         located.append(turn.locate(more := turn.measure(limits, tolerance)))
         groups += more
 
     bounds = {name: bound for group in groups for name, bound in group.bounds.items()}
     values, pieces, times = map(jnp.concatenate, zip(*located, strict=True))
-    ceilings = jnp.stack([jnp.asarray(np.inf if x is None else x, dtype) for x in bounds.values()])
-    signs = np.array([QUANTITIES[name].sign for name in bounds], dtype)
-    passed = jnp.isfinite(values) & (signs * values <= (signs + rtol) * ceilings)
+    ceilings = _ceilings(bounds)
+    passed = jnp.concatenate([group.passed for group in groups])
     narrow = partial(jnp.asarray, dtype=validate.float_dtype(trajectory.coefficients))
     return Report(tuple(bounds), narrow(values), narrow(ceilings), passed, pieces, narrow(times))
 
 
 class _Group(NamedTuple):
-    """Quantities by name, with what each is held against, if anything; and their worst values."""
+    """Quantities by name, with what each is held against, if anything; their worst values,
+    and whether those pass."""
 
     bounds: dict[str, EitherArray | None]
     found: Summit
+    passed: Bool[Array, " Q"]
+
+
+def _ceilings(bounds: dict[str, EitherArray | None]) -> jax.Array:
+    dtype = validate.float_dtype()
+    return jnp.stack([jnp.asarray(np.inf if x is None else x, dtype) for x in bounds.values()])
 
 
 class _Channel:
     """The position or the yaw, in the widest float type, with each unsound piece made NaN."""
 
-    def __init__(self, name: str, trajectory: Trajectory, count: Scalar | None) -> None:
+    def __init__(
+        self, name: str, trajectory: Trajectory, count: Scalar | None, rtol: jax.Array, apart: bool
+    ) -> None:
         dtype = validate.float_dtype()
         coefficients = jnp.asarray(trajectory.coefficients, dtype)
         self.durations = durations = jnp.asarray(trajectory.durations, dtype)
@@ -86,7 +106,7 @@ class _Channel:
         )
         self.coefficients = jnp.where(sound[:, None, None], coefficients, jnp.nan)
         self.count = jnp.asarray(len(durations) if count is None else count, np.int32)
-        self.name, self.periodic = name, trajectory.periodic
+        self.name, self.periodic, self.rtol, self.apart = name, trajectory.periodic, rtol, apart
         self.powers = piece.powers(durations, np.arange(coefficients.shape[1]))
 
     def curve(self, derivative: int, size: int | None = None) -> jax.Array:
@@ -95,16 +115,20 @@ class _Channel:
         size = max(full - derivative, 1) if size is None else size
         factors = np.zeros((1, size, 1), self.powers.dtype)
         factors[0, : max(full - derivative, 0), 0] = derivative_factors(full, derivative)
-        rolled = jnp.roll(self.coefficients, -derivative, axis=1)[:, :size]
+        rolled = jnp.pad(self.coefficients[:, derivative:], ((0, 0), (0, size), (0, 0)))[:, :size]
         return rolled * factors * self.powers[:, :size]
 
     def measure(self, limits: Limits, tolerance: jax.Array) -> list[_Group]:
-        groups = self._extremes(limits)
-        peaks = {name: g.found.value[i] for g in groups for i, name in enumerate(g.bounds)}
-        return [*groups, self._jumps(limits, peaks, tolerance)]
+        groups, highest = self._extremes(limits)
+        return [*groups, self._jumps(limits, highest, tolerance)]
 
-    def _extremes(self, limits: Limits) -> list[_Group]:
-        """One search for each measure."""
+    def _allowed(self, bounds: dict[str, EitherArray | None]) -> jax.Array:
+        """The greatest signed values that pass. Infinity does not."""
+        signs = np.array([QUANTITIES[name].sign for name in bounds], self.durations.dtype)
+        return jnp.minimum((signs + self.rtol) * _ceilings(bounds), jnp.finfo(signs.dtype).max)
+
+    def _extremes(self, limits: Limits) -> tuple[list[_Group], dict[str, jax.Array]]:
+        """One search for each measure; and a rough bound on each quantity."""
         limited, (_, size, width) = given(limits, self.name), self.coefficients.shape
         rows = {
             name: row
@@ -119,25 +143,40 @@ class _Channel:
             curve = jnp.pad(self.curve(row.derivative, size), ((0, 0), (0, 0), (0, level)))
             return row.kind.signal(curve, limits.gravity)
 
-        groups = []
+        groups, highest = [], {}
         for measure in dict.fromkeys(row.kind.measure for row in rows.values()):
             members = {name: row for name, row in rows.items() if row.kind.measure is measure}
-            stack = jnp.stack([signal(row) for row in members.values()])
-            signs = np.array([row.kind.sign for row in members.values()], stack.dtype)
+            signals = {name: signal(row) for name, row in members.items()}
+            surveys = {
+                name: survey(signals[name], row.kind.sign, self.count, measure)
+                for name, row in members.items()
+            }
+            highest |= {name: seen.bounds.max() for name, seen in surveys.items()}
+            stack, seen = (
+                jax.tree.map(lambda *x: jnp.stack(x), *each.values()) for each in (signals, surveys)
+            )
+            signs = jnp.array([row.kind.sign for row in members.values()], stack.dtype)
             bounds = {name: getattr(limits, name) for name in members}
-            groups.append(_Group(bounds, summits(stack, signs, self.count, measure)))
-        return groups
+            found, allowed = summits(stack, signs, self.count, seen, measure), self._allowed(bounds)
+            if self.apart:
+                passed = stay_under(stack, signs, self.count, seen, allowed, measure)
+            else:
+                passed = signs * found.value <= allowed
+            groups.append(_Group(bounds, found, passed))
+        return groups, highest
 
-    def _jumps(self, limits: Limits, peaks: dict[str, jax.Array], tolerance: jax.Array) -> _Group:
+    def _jumps(self, limits: Limits, highest: dict[str, jax.Array], tolerance: jax.Array) -> _Group:
         """A jump makes every higher derivative infinite, so it breaks the limits on those."""
-        leeways = jumps.leeways(limits, self.name, peaks, tolerance)
+        leeways = jumps.leeways(limits, self.name, highest, tolerance)
         always, period = _JUMPS[self.name]
         orders = range(max(always, len(leeways)))
-        curves = jnp.stack([self.curve(k, self.coefficients.shape[1]) for k in orders])
-        gaps = jumps.gaps(curves, self.count, self.periodic, period)
+        gaps = jumps.gaps(
+            self.coefficients, self.durations, len(orders), self.count, self.periodic, period
+        )
         held = max(len(leeways), self.name == "position")
         bounds = {jump_name(self.name, k): tolerance if k < held else None for k in orders}
-        return _Group(bounds, jumps.worst(gaps, self.durations, leeways, tolerance))
+        found = jumps.worst(gaps, self.durations, leeways, tolerance)
+        return _Group(bounds, found, found.value <= self._allowed(bounds))
 
     def locate(self, groups: list[_Group]) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The values, pieces and times of all."""

@@ -15,6 +15,7 @@ from dptraj._curve.integrals import safe_norm
 from dptraj._curve.piece import evaluate
 from dptraj._space import Corridor, Region
 from dptraj._space.tube import from_leg
+from dptraj._types import Scalar
 
 _STRETCHES_PER_SEAM = 256
 
@@ -41,7 +42,9 @@ def _cells(region: Region) -> tuple[jax.Array, Reach]:
     return jnp.concatenate(columns, axis=1), _beyond_radius
 
 
-def _search(reach: Reach, curves: jax.Array, cells: jax.Array, count: jax.Array) -> Summit:
+def _search(
+    reach: Reach, curves: jax.Array, cells: jax.Array, count: jax.Array, enough: jax.Array
+) -> Summit:
     """The greatest, over time, of the least, over cells, of the distance outside.
 
     One cell bounds a stretch. It is the one that holds the stretch's end, looked for outwards from
@@ -73,13 +76,29 @@ def _search(reach: Reach, curves: jax.Array, cells: jax.Array, count: jax.Array)
         value = jnp.where(least <= best + noise / 2, best, least)
         return Finding(value, jnp.ones_like(value), outside(nearest, points), noise, nearest)
 
-    return climb(curves, count, probe, 0.0, PATIENCE + _STRETCHES_PER_SEAM * size)
+    lowest = Summit(*[jnp.zeros_like(enough)] * 3)
+    return climb(curves, count, probe, lowest, enough, None, PATIENCE + _STRETCHES_PER_SEAM * size)
+
+
+def _farthest(curves: jax.Array, region: Region, count: jax.Array, enough: Scalar) -> Summit:
+    """It is NaN if the region is not finite."""
+    cells, reach = _cells(region)
+    inputs = (curves, cells, count, jnp.asarray(enough, curves.dtype))
+    found = one_kernel(partial(_search, reach))(*jax.lax.stop_gradient(inputs))
+    sound = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(region)]).all()
+    return found._replace(value=jnp.where(sound, found.value, jnp.nan))
+
+
+def stays_within(
+    curves: jax.Array, region: Region, count: jax.Array, tolerance: jax.Array
+) -> jax.Array:
+    """The search ends at the first point outside."""
+    return _farthest(curves, region, count, tolerance).value <= tolerance
 
 
 def excursion(curves: jax.Array, region: Region, count: jax.Array) -> Summit:
-    """The farthest outside, or zero, with gradients. It is NaN if the region is not finite."""
-    cells, reach = _cells(region)
-    found = one_kernel(partial(_search, reach))(*jax.lax.stop_gradient((curves, cells)), count)
+    """The farthest outside, or zero, with gradients."""
+    (cells, reach), found = _cells(region), _farthest(curves, region, count, np.inf)
 
     def distances(fraction: jax.Array, inputs: tuple) -> jax.Array:
         point = evaluate(inputs[0], fraction)
@@ -97,6 +116,4 @@ def excursion(curves: jax.Array, region: Region, count: jax.Array) -> Summit:
         return distances(fraction, inputs).min()
 
     live = moving(found, least, condition, (take(curves, found.piece), cells))
-    found = jax.tree.map(partial(jnp.where, found.value > 0), live, found)
-    sound = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(region)]).all()
-    return found._replace(value=jnp.where(sound, found.value, jnp.nan))
+    return jax.tree.map(partial(jnp.where, found.value > 0), live, found)

@@ -11,8 +11,10 @@ import numpy as np
 
 from dptraj._backend.codegen import first_true, short_sum
 from dptraj._backend.kernel import one_kernel
+from dptraj._backend.loops import take
 from dptraj._check.search import Summit
 from dptraj._curve.integrals import safe_norm
+from dptraj._curve.piece import differentiate, evaluate
 from dptraj._limits import Limits, given
 
 # A flight at its limit has nothing to spare, and still has rounding. It may work off one tolerance
@@ -21,24 +23,44 @@ _GRACE = 0.01
 
 
 def leeways(
-    limits: Limits, channel: str, peaks: dict[str, jax.Array], tolerance: jax.Array
+    limits: Limits, channel: str, highest: dict[str, jax.Array], tolerance: jax.Array
 ) -> list[jax.Array]:
     """For each derivative below a limited one, the rate at which its jumps are worked off."""
     rates: dict[int, list[jax.Array]] = {}
     for name, row in given(limits, channel).items():
         limit = getattr(limits, name)
-        spare = jnp.maximum(limit - peaks[name], 0) + jnp.minimum(tolerance, _GRACE * limit)
+        spare = jnp.maximum(limit - highest[name], 0) + jnp.minimum(tolerance, _GRACE * limit)
         for order in range(row.derivative * (row.kind.sign > 0)):
             rates.setdefault(order, []).append(spare if order == row.derivative - 1 else tolerance)
     return [jnp.stack(rates[order]).min() for order in sorted(rates)]
 
 
-def gaps(curves: jax.Array, count: jax.Array, periodic: bool, period: float | None) -> jax.Array:
-    """(J, M, D): the jump at the start of each piece of J curves (J, M, K, D) on [0, 1]."""
-    index = jnp.arange(curves.shape[1], dtype=np.int32)
-    before = jnp.where(index == 0, count - 1, index - 1)
-    starts, changes = curves[:, :, 0], curves[:, :, 1:].sum(axis=2)
-    jumps = starts - starts[:, before] - changes[:, before]
+def gaps(
+    coefficients: jax.Array,
+    durations: jax.Array,
+    orders: int,
+    count: jax.Array,
+    periodic: bool,
+    period: float | None,
+) -> jax.Array:
+    """(orders, M, D): the jump in each derivative at the start of each piece."""
+    index = jnp.arange(len(durations), dtype=np.int32)
+
+    def before(values: jax.Array) -> jax.Array:
+        return jnp.concatenate(
+            [take(values, count - 1)[None] if periodic else values[:1], values[:-1]]
+        )
+
+    def jump(order: int) -> jax.Array:
+        own = differentiate(coefficients, order)
+        change = (
+            evaluate(own[:, 1:], durations) * durations[:, None]
+            if own.shape[1] > 1
+            else 0 * own[:, 0]
+        )
+        return own[:, 0] - before(own[:, 0]) - before(change)
+
+    jumps = jnp.stack([jump(order) for order in range(orders)])
     if period is not None:
         jumps = jumps.at[0].add(-period * jnp.round(jumps[0] / period))
     joined = (index < count) & ((index > 0) | periodic)

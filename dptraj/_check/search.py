@@ -65,15 +65,30 @@ def climb(
     curves: jax.Array,
     count: jax.Array,
     probe: Probe,
-    floor: float = -np.inf,
+    floor: Summit,
+    enough: jax.Array,
+    bounds: jax.Array | None = None,
     patience: int = PATIENCE,
 ) -> Summit:
-    """Search the first ``count`` of the curves (M, K, D), each on [0, 1]. NaN beats any value."""
+    """Search the first ``count`` of the curves (M, K, D), each on [0, 1]. NaN beats any value.
+
+    Only what beats the ``floor`` is looked for, and only until a value is over ``enough``. A piece
+    with a known bound is not entered unless that beats the best value.
+    """
     dtype = curves.dtype
     digits = jnp.finfo(dtype).nmant
     whole = np.int64 if digits > 31 else np.int32
     zero = jnp.zeros_like(curves, shape=())
-    first = (zero, zero, zero + 1, zero, zero, Summit(zero + floor, zero, zero))
+    end = count.astype(dtype)
+
+    def skip(piece: jax.Array, best: jax.Array) -> jax.Array:
+        def beaten(piece: jax.Array) -> jax.Array:
+            return (piece < end) & (take(bounds, piece.astype(np.int32)) <= best)
+
+        return piece if bounds is None else jax.lax.while_loop(beaten, lambda x: x + 1, piece)
+
+    floor = Summit(*(zero + x.astype(dtype) for x in floor))
+    first = (skip(zero, floor.value), zero, zero + 1, zero, zero, floor)
 
     def step(state: jax.Array) -> jax.Array:
         piece, start, length, steps, memo, best = unpack(state, first)
@@ -91,9 +106,12 @@ def climb(
         onward = (ticks & -ticks).astype(dtype) * 2.0**-digits
         passed = settled | spent | (length <= 2.0**-digits)  # The last is one instant.
         finished = passed & (start + length == 1)
+        following = skip(
+            jnp.where(finished, piece + 1, piece), jnp.where(finished, best[0], np.nan)
+        )
         return pack(
             (
-                piece + finished.astype(dtype),
+                following,
                 jnp.where(finished, 0, jnp.where(passed, start + length, start)),
                 jnp.where(passed, onward, length / 2),
                 jnp.where(finished, 0, steps + 1),
@@ -102,7 +120,10 @@ def climb(
             )
         )
 
-    last = jax.lax.while_loop(lambda state: state[0] < count.astype(dtype), step, pack(first))
+    def unfinished(state: jax.Array) -> jax.Array:
+        return (state[0] < end) & (unpack(state, first)[-1].value <= enough)
+
+    last = jax.lax.while_loop(unfinished, step, pack(first))
     value, piece, fraction = unpack(last, first)[-1]
     return Summit(value, piece.astype(np.int32), fraction)
 

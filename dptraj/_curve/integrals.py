@@ -1,4 +1,4 @@
-"""Integrals over each piece: energy, arc length, and any function of the state. Coefficients have shape (..., K, D)."""
+"""Integrals over each piece: energy, arc length, and any function of the state."""
 
 from collections.abc import Callable
 from functools import partial

@@ -16,6 +16,7 @@ class Measure(NamedTuple):
 
     at: Callable[[jax.Array], jax.Array]  # (..., D) -> (...)
     bound: Callable[[jax.Array, jax.Array], jax.Array]  # Control points (K, D), sign -> scalar
+    convex_below: float  # Up to this value, it is greatest over a hull at one of the corners.
 
 
 def _squared_norm(points: jax.Array) -> jax.Array:
@@ -49,6 +50,6 @@ def _tilt_bound(thrust: jax.Array, _: jax.Array) -> jax.Array:
     return jnp.max(jnp.arctan2(sideways, jnp.where(upright, upward, -upward)))
 
 
-NORM = Measure(safe_norm, _norm_bound)
-HEIGHT = Measure(lambda p: p[..., 2], lambda points, sign: jnp.max(sign * points[:, 2]))
-TILT = Measure(_tilt, _tilt_bound)
+NORM = Measure(safe_norm, _norm_bound, np.inf)
+HEIGHT = Measure(lambda p: p[..., 2], lambda points, sign: jnp.max(sign * points[:, 2]), np.inf)
+TILT = Measure(_tilt, _tilt_bound, 1.5)
