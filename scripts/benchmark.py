@@ -11,9 +11,13 @@ import sys
 
 SUITES = ("solver", "jobs", "precision", "planner", "lbfgs", "paper")
 
-# Without these, glibc returns large blocks to the system, and the time of every contender swings
-# several-fold with the state of the heap. They are read only when a process starts.
-ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": "33554432", "MALLOC_TRIM_THRESHOLD_": "1000000000"}
+# With these, glibc keeps all memory that is freed, so that no contender pays for page faults after
+# its first call. They are read only when a process starts.
+ALLOCATOR = {
+    "MALLOC_MMAP_MAX_": "0",
+    "MALLOC_TRIM_THRESHOLD_": "8000000000",
+    "MALLOC_ARENA_MAX": "1",
+}
 
 
 def main() -> None:

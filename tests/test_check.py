@@ -341,3 +341,18 @@ def test_peaks_and_their_times_have_true_gradients_also_where_polytopes_tie():
         assert abs(slopes).max(axis=1).min() > 0.01
         if x[0] < 3:
             np.testing.assert_allclose(slopes[0, :2], [-0.62, 0.37], atol=0.01)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_verdict_alone_is_as_exact_as_the_peaks(seed):
+    trajectory = wiggle(seed, scale=3.0 ** (seed - 2))
+    peaks = np.array([abs(greatest(trajectory, *quantity)) for quantity in QUANTITIES.values()])
+    for share in (1 - 1e-7, 1 + 1e-7):
+        expected = [(share > 1) != (name == "min_thrust") for name in QUANTITIES]
+        assert only_verdicts(trajectory, share * peaks).tolist() == expected
+
+
+@jax.jit
+def only_verdicts(trajectory, limits):
+    peaks = check(trajectory, Limits(*limits)).peaks
+    return jnp.stack([peaks[name].ok for name in QUANTITIES])

@@ -138,3 +138,15 @@ def test_a_kernel_may_have_unread_constant_and_repeated_arguments():
         return jax.lax.fori_loop(0, 2, step, x)
 
     np.testing.assert_array_equal(jax.jit(twice)(np.ones(3)), [49, 49, 49])
+
+
+def test_where_float32_must_do_a_gradient_is_refused_past_its_spread(accelerator_schedule):
+    def loss(q, t):
+        return dptraj.solve(q, t, "jerk")(t.sum() / 3).sum()
+
+    function = jax.jit(jax.value_and_grad(loss, 1))
+    for spread, sound in ((900, True), (2000, False)):
+        waypoints, durations = (x.astype(np.float32) for x in route(0, 4, spread, 1))
+        durations[:2] = durations.min(), spread * durations.min()
+        value, slopes = function(waypoints, durations)
+        assert np.isfinite(value) and np.isfinite(slopes).all() == sound

@@ -63,16 +63,16 @@ def test_gradients_reach_pinned_values(function, periodic):
 
 
 @pytest.mark.parametrize("function", [loss, dptraj.energy])
-def test_float32_gradients_hold_at_spread_100(function):
-    gradient = jax.jit(jax.grad(lambda q, t: function(q, t, "snap", method="sqrt"), (0, 1)))
-    for spread in (10, 100):
+def test_float32_gradients_hold_at_every_spread_that_is_accepted(function):
+    gradient = jax.jit(jax.grad(lambda q, t: function(q, t, "snap"), (0, 1)))
+    for spread in (10, 100, 4900):
         for seed in range(10):
             waypoints, durations = (x.astype(np.float32) for x in route(seed, spread=spread))
-            waypoints /= spread  # Keeps the sine in the loss from amplifying rounding.
+            waypoints /= spread**3 / 100  # Keeps the sine in the loss from amplifying rounding.
             low = gradient(waypoints, durations)
             high = gradient(waypoints.astype(float), durations.astype(float))
             chex.assert_type(low, np.float32)
-            assert max(map(error, low, high)) < 1e-2
+            assert max(map(error, low, high)) < 1e-4
 
 
 @pytest.mark.parametrize("function", [loss, dptraj.energy])

@@ -37,7 +37,12 @@ def methods(x):
     curve = cubic(x)
     rejoined = curve.slice(0, 1).join(curve.slice(1)).scale_time(2).derivative()
     parts = [rejoined(2)[0], curve.at(0, 1)[0], curve.state(1)[1][0, 0], curve.arc_length()]
-    return sum(parts) + curve.control_points()[0, 2, 0] + curve.energy() / x
+    return (
+        sum(parts)
+        + curve.control_points()[0, 2, 0]
+        + curve.integrate(lambda p, v, a: a @ a / x) / 2
+        + curve.energy() / x / 2
+    )
 
 
 def ends(x):

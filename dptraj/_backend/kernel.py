@@ -42,7 +42,7 @@ def hinted(function: Callable[..., Result], buffers: int = 0) -> Callable[..., R
         return function(*values), jnp.stack(firsts)
 
     def wrapped(*values: Any) -> Result:
-        if set_xla_metadata is None or os.environ.get("DPTRAJ_CPU_HINT") == "0":
+        if not _hint_enabled():
             return function(*values)
         # A constant argument would be moved inside, and so go unread too.
         values = jax.lax.optimization_barrier(values)
@@ -51,6 +51,17 @@ def hinted(function: Callable[..., Result], buffers: int = 0) -> Callable[..., R
         return set_xla_metadata(call(*values), xla_cpu_small_call="true", inlineable="false")[0]
 
     return wrapped
+
+
+def unfused(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Keep XLA:CPU from merging a function with what is round it. For use while lowering."""
+    if not _hint_enabled():
+        return function
+    return lambda *values: set_xla_metadata(jax.jit(function)(*values), inlineable="false")
+
+
+def _hint_enabled() -> bool:
+    return set_xla_metadata is not None and os.environ.get("DPTRAJ_CPU_HINT") != "0"
 
 
 def _calls_library(part: Any) -> bool:

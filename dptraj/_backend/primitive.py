@@ -63,10 +63,10 @@ def deferred(program: Program, operands: Arrays) -> Arrays:
 def type_like(array: jax.Array, shape: tuple[int, ...]) -> Any:
     """The type of an array of another shape, on the same devices."""
     like = jax.typeof(array)
-    return _reshaped(like, shape, like.sharding, [])
+    return reshaped(like, shape, like.sharding, [])
 
 
-def _reshaped(like: Any, shape: tuple[int, ...], sharding: Any, leading: list) -> Any:
+def reshaped(like: Any, shape: tuple[int, ...], sharding: Any, leading: list) -> Any:
     spec = jax.P(*leading, *[None] * (len(shape) - len(leading)))
     return like.update(shape=shape, weak_type=False, sharding=sharding.update(spec=spec))
 
@@ -114,7 +114,7 @@ def _in_turn(job: _Job, *operands: jax.Array) -> Arrays:
     return [x.reshape(shape + like.shape) for x, like in zip(results, job.results, strict=True)]
 
 
-def _is_local(context: Any) -> bool:
+def is_local(context: Any) -> bool:
     """Whether one device holds the whole batch. A loop over a sharded batch would gather it."""
     try:
         sharding = context.avals_out[0].sharding
@@ -130,7 +130,7 @@ def _result_types(*operands: Any, job: _Job) -> list[Any]:
         return list(job.results)
     axes, shape = job.batch_axes(operands), job.batch_shape(operands)
     leading = [operand.sharding.spec[axis] for operand, axis in axes]
-    return [_reshaped(x, shape + x.shape, axes[0][0].sharding, leading) for x in job.results]
+    return [reshaped(x, shape + x.shape, axes[0][0].sharding, leading) for x in job.results]
 
 
 def _define() -> Any:
@@ -155,7 +155,7 @@ def _define() -> Any:
         return primitive.bind(*moved, job=job), [0 if any(flags) else None] * len(job.results)
 
     def lower(context: Any, *values: Any, job: _Job, cpu: bool) -> Any:
-        if cpu and (not job.batched or _is_local(context)):
+        if cpu and (not job.batched or is_local(context)):
             function = partial(_in_turn, job)
         else:
             function = partial(_side_by_side, job, not cpu)

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from dptraj._backend.loops import take
+from dptraj._curve.piece import raised
 from dptraj._curve.polynomial import bernstein_matrix
 from dptraj._sweep.entries import pack, unpack
 
@@ -44,20 +45,13 @@ class Summit(NamedTuple):
 Probe = Callable[[jax.Array, jax.Array, jax.Array, jax.Array], Finding]
 
 
-def _powers(base: jax.Array, exponents: np.ndarray) -> jax.Array:
-    result = jnp.ones(exponents.shape, base.dtype)
-    for bit in range(int(exponents.max()).bit_length()):
-        result, base = result * jnp.where((exponents >> bit) % 2 == 1, base, 1), base * base
-    return result
-
-
 def _control_points(curve: jax.Array, start: jax.Array, length: jax.Array) -> jax.Array:
     """Those of a stretch of the curve (K, D) on [0, 1], less the curve's constant term."""
     size = len(curve)
     k = np.arange(size)
     binomials = np.array([[comb(j, i) * (j > 0) for j in k] for i in k], curve.dtype)
-    shift = binomials * _powers(start, np.maximum(k[None] - k[:, None], 0))
-    taylor = jnp.sum(shift[..., None] * curve[None], axis=1) * _powers(length, k[:, None])
+    shift = binomials * raised(start, np.maximum(k[None] - k[:, None], 0))
+    taylor = jnp.sum(shift[..., None] * curve[None], axis=1) * raised(length, k[:, None])
     return jnp.sum(bernstein_matrix(size).astype(curve.dtype)[..., None] * taylor[None], axis=1)
 
 

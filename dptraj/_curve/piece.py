@@ -27,6 +27,14 @@ def powers(durations: jax.Array, exponents: np.ndarray) -> jax.Array:
     return jnp.stack([durations ** int(k) for k in exponents], axis=-1)[..., None]
 
 
+def raised(base: jax.Array, exponents: np.ndarray) -> jax.Array:
+    """A scalar to an array of whole powers, by repeated squaring."""
+    result = jnp.ones(exponents.shape, base.dtype)
+    for bit in range(int(exponents.max()).bit_length()):
+        result, base = result * jnp.where((exponents >> bit) % 2 == 1, base, 1), base * base
+    return result
+
+
 def differentiate(coefficients: jax.Array, derivative: int) -> jax.Array:
     """The coefficients of a derivative; at least one is kept."""
     size = coefficients.shape[-2]

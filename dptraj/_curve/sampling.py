@@ -1,10 +1,14 @@
 """From times to pieces: evaluation and slicing of one piecewise polynomial."""
 
 from functools import partial
+from math import perm
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from dptraj._backend.lookup import lookup
 from dptraj._curve import piece
 
 
@@ -50,24 +54,42 @@ def find_pieces(times: jax.Array, t: jax.Array) -> jax.Array:
     return jax.lax.scan(step, first, jnp.array(halves, "int32"))[0]
 
 
+class _Powers(NamedTuple):
+    """The `Basis` of a derivative of a polynomial."""
+
+    derivative: int
+
+    def combine(self, rows: jax.Array, x: jax.Array) -> jax.Array:
+        return piece.evaluate(rows, x, self.derivative)
+
+    def weights(self, which: np.ndarray, x: jax.Array) -> jax.Array:
+        factors = np.array([perm(k, self.derivative) for k in which], x.dtype)
+        return factors * piece.raised(x, np.maximum(which - self.derivative, 0))
+
+    def slope(self) -> "_Powers":
+        return _Powers(self.derivative + 1)
+
+
 @partial(jax.jit, static_argnames="derivative")
 def evaluate_pieces(
     coefficients: jax.Array, index: jax.Array, time: jax.Array, derivative: int
 ) -> jax.Array:
-    return piece.evaluate(_gather(coefficients, index), time, derivative)
+    return lookup(coefficients.astype(time.dtype), index, time, _Powers(derivative))
 
 
 @partial(jax.jit, static_argnames=("derivative", "periodic"))
 def evaluate_times(
     coefficients: jax.Array, durations: jax.Array, t: jax.Array, derivative: int, periodic: bool
 ) -> jax.Array:
+    durations = durations.astype(t.dtype)
     times = knot_times(durations)
     if periodic:
         t = jnp.where(jnp.isinf(t), 0, t) % times[-1]
     # `where`, since `clip` would halve the gradient at the two ends.
     t = jnp.where(t < 0, 0, t)
     index = find_pieces(times, t)
-    local = jnp.where(t > times[-1], durations[-1], t - _gather(times, index))
+    start = lookup(times[:-1, None, None], index, jnp.zeros_like(t), _Powers(0))[..., 0]
+    local = jnp.where(t > times[-1], durations[-1], t - start)
     return evaluate_pieces(coefficients, index, local, derivative)
 
 

@@ -16,8 +16,7 @@ import dptraj
 from benchmarks.timing import TICK_PIECES, compiled, interleaved, table, tick, workload
 
 BATCH, PIECES, SAMPLES = 4096, 16, 128
-# About half of the problems break one of these.
-LIMITS = dptraj.Limits(speed=7.0, acceleration=3.0)
+LIMITS = dptraj.Limits(speed=6.0, acceleration=3.0)
 
 
 def penalty(position: jax.Array, velocity: jax.Array, *_: jax.Array) -> jax.Array:
@@ -58,6 +57,19 @@ JOBS = {
 }
 
 
+def single_calls() -> Iterator[list[Any]]:
+    problem = [jnp.asarray(x, jnp.float32) for x in workload(PIECES)]
+    curve, nothing, solve = dptraj.solve(*problem), jax.jit(lambda q, t: t), jax.jit(dptraj.solve)
+    calls: dict[str, Callable[[], Any]] = {
+        "a jitted call that does nothing": lambda: nothing(*problem),
+        "jit(solve)": lambda: solve(*problem),
+        "trajectory(t), with no jit": lambda: curve(1.5),
+    }
+    seconds = interleaved(calls, 2001)
+    least = next(iter(seconds.values()))
+    return ([name, 1e6 * time, time / least] for name, time in seconds.items())
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS))
     parser.add_argument("--rounds", type=int, default=15)
@@ -77,3 +89,6 @@ def run(args: argparse.Namespace) -> None:
 
     with jax.enable_x64(False):
         table(["Job", "us a problem", "W, us", "in W", "compile, s"], rows())
+        passing = jax.jit(jax.vmap(JOBS["verdict"][1]))(*batch).mean()
+        print(f"{passing:.0%} of the problems pass the check.")
+        table(["One call on 16 pieces", "us", "times the first"], single_calls())
