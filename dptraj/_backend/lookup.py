@@ -78,7 +78,8 @@ class _Call:
 
     def on_one_cpu(self, first: jax.Array, index: jax.Array, x: jax.Array) -> jax.Array:
         if not self.transposed:
-            return unfused(self.portable)(first, index, x)
+            narrow = prod(self.shape[1:]) == 1  # Then there is nothing to write out.
+            return (self.portable if narrow else unfused(self.portable))(first, index, x)
         (count, size, width), tables = self.shape, prod(x.shape[: self.depth])
         starts = count * jnp.arange(tables, dtype=INDEX)[:, None]
         rows = jnp.clip(index, 0, count - 1).astype(INDEX).reshape(tables, -1) + starts

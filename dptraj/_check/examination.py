@@ -143,7 +143,8 @@ class _Channel:
             curve = jnp.pad(self.curve(row.derivative, size), ((0, 0), (0, 0), (0, level)))
             return row.kind.signal(curve, limits.gravity)
 
-        groups, highest = [], {}
+        groups = []
+        highest: dict[str, jax.Array] = {}
         for measure in dict.fromkeys(row.kind.measure for row in rows.values()):
             members = {name: row for name, row in rows.items() if row.kind.measure is measure}
             signals = {name: signal(row) for name, row in members.items()}

@@ -76,10 +76,11 @@ def climb(
     end = count.astype(dtype)
 
     def skip(piece: jax.Array, best: jax.Array) -> jax.Array:
-        def beaten(piece: jax.Array) -> jax.Array:
-            return (piece < end) & (take(bounds, piece.astype(np.int32)) <= best)
-
-        return piece if bounds is None else jax.lax.while_loop(beaten, lambda x: x + 1, piece)
+        if bounds is None:
+            return piece
+        return jax.lax.while_loop(
+            lambda x: (x < end) & (take(bounds, x.astype(np.int32)) <= best), lambda x: x + 1, piece
+        )
 
     floor = Summit(*(zero + x.astype(dtype) for x in floor))
     first = (skip(zero, floor.value), zero, zero + 1, zero, zero, floor)

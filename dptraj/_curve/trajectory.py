@@ -68,7 +68,7 @@ class Trajectory:
         """
         evaluate = partial(
             sampling.evaluate_times,
-            t=self._floats("t", t),
+            t=validate.cast(validate.as_array("t", t), validate.float_dtype(self.coefficients)),
             derivative=_derivative_order(derivative),
             periodic=self.periodic,
         )

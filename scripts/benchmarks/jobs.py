@@ -16,7 +16,7 @@ import dptraj
 from benchmarks.timing import TICK_PIECES, compiled, interleaved, table, tick, workload
 
 BATCH, PIECES, SAMPLES = 4096, 16, 128
-LIMITS = dptraj.Limits(speed=6.0, acceleration=3.0)
+LIMITS = dptraj.Limits(speed=7.0, acceleration=2.5)
 
 
 def penalty(position: jax.Array, velocity: jax.Array, *_: jax.Array) -> jax.Array:
@@ -58,7 +58,7 @@ JOBS = {
 
 
 def single_calls() -> Iterator[list[Any]]:
-    problem = [jnp.asarray(x, jnp.float32) for x in workload(PIECES)]
+    problem: Any = [jnp.asarray(x, jnp.float32) for x in workload(PIECES)]
     curve, nothing, solve = dptraj.solve(*problem), jax.jit(lambda q, t: t), jax.jit(dptraj.solve)
     calls: dict[str, Callable[[], Any]] = {
         "a jitted call that does nothing": lambda: nothing(*problem),
@@ -82,7 +82,7 @@ def run(args: argparse.Namespace) -> None:
     def rows() -> Iterator[list[Any]]:
         for title, job in map(JOBS.__getitem__, args.only):
             program, seconds = compiled(jax.vmap(job), *batch)
-            calls = {"ours": partial(program, *batch), "peer": peer}
+            calls: dict[str, Callable[[], Any]] = {"ours": partial(program, *batch), "peer": peer}
             ours, theirs = interleaved(calls, args.rounds).values()
             unit = theirs * PIECES / TICK_PIECES
             yield [title, 1e6 * ours / BATCH, 1e6 * unit, ours / BATCH / unit, seconds]

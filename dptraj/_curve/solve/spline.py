@@ -71,10 +71,9 @@ class Spline:
 
     def widened(self) -> "Spline":
         """The long arrays stay as they are, and are widened as they are read."""
-        short = {"unit": self.unit, "valid": self.valid} | (
-            {"values": self.values} if self.pinned is None else {}
-        )
-        return replace(self, **{name: x.astype(np.float64) for name, x in short.items()})
+        unit, valid = self.unit.astype(np.float64), self.valid.astype(np.float64)
+        values = self.values.astype(np.float64) if self.pinned is None else self.values
+        return replace(self, unit=unit, valid=valid, values=values)
 
     def read(self, array: jax.Array, index: Index) -> jax.Array:
         return take(array, index).astype(self.unit.dtype)
