@@ -21,6 +21,7 @@ def test_monte_carlo_compiles_and_counts_at_the_size_of_a_real_batch(optimised):
     rng = np.random.default_rng(0)
     waypoints = np.float32(rng.uniform(-1, 1, (4096, 17, 3)))
     durations = np.float32(rng.uniform(1, 2, (4096, 16)))
+    waypoints[1::128, 3] = np.nan
     limits = dptraj.Limits(speed=2.5, acceleration=9.0, climb_rate=9.0, tilt=1.5)
     room = dptraj.Corridor.from_boxes([-9] * 3, [9] * 3)
     with jax.enable_x64(False):
@@ -35,6 +36,7 @@ def test_monte_carlo_compiles_and_counts_at_the_size_of_a_real_batch(optimised):
         assert report.max_speed[k] == pytest.approx(speed, rel=1e-4)
         assert report.peaks["speed"].ok[k] == (speed < 2.5)
     assert 0.1 < report.ok.mean() < 0.9
+    assert not report.passed[1::128, :5].any() and np.isnan(report.max_speed[1::128]).all()
 
 
 @pytest.mark.parametrize("rows", [8, 2**11, 2**16])

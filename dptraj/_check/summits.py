@@ -38,8 +38,8 @@ def survey(curves: jax.Array, sign: int, count: jax.Array, measure: Measure) -> 
     ]
     values = sign * measure.at(jnp.stack(axes, axis=-1))
     live = jnp.arange(len(curves), dtype=np.int32) < count
-    bounds = values.max(axis=1)
-    bounds = jnp.where((sign > 0) & (bounds < measure.convex_below), bounds, np.inf)
+    # NaN bounds nothing either, and is not left for a reduction to lose.
+    bounds = jnp.where((sign > 0) & (values < measure.convex_below), values, np.inf).max(axis=1)
     # The parts begin and end on the curve.
     attained = jnp.where(live[:, None], values[:, :: max(size - 1, 1)], -np.inf)
     attained = jnp.where(jnp.isnan(attained), -np.inf, attained).ravel()
