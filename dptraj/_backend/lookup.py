@@ -7,6 +7,7 @@ again to scatter their cotangents. So on one CPU the lookup is kept apart from i
 transpose is one loop over the samples. The weights are a function of one number a sample.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
@@ -19,7 +20,7 @@ from jax import lax
 
 from dptraj._backend.kernel import hinted, unfused
 from dptraj._backend.loops import INDEX, Buffer
-from dptraj._backend.primitive import is_local, reshaped
+from dptraj._backend.primitive import define, is_local, reshaped
 
 _FEW = 256  # Samples. With fewer, a loop only costs compile time.
 
@@ -41,7 +42,7 @@ def lookup(table: jax.Array, index: jax.Array, x: jax.Array, basis: Basis) -> ja
     """(*x.shape, D), from a table (M, K, D), and indices and x of one shape. Indices clamp."""
     if _primitive is None or not all(map(_is_plain, (table, index, x))):
         return _plain(table, index, x, basis)
-    return _primitive.bind(table, index, x, call=_Call(basis, table.shape))
+    return _primitive.bind(table, index, x, job=_Job(basis, table.shape))
 
 
 def _is_plain(array: jax.Array) -> bool:
@@ -54,7 +55,7 @@ def _plain(table: jax.Array, index: jax.Array, x: jax.Array, basis: Basis) -> ja
 
 
 @dataclass(frozen=True)
-class _Call:
+class _Job:
     """The first operand is a table, or if ``transposed`` what a lookup gives."""
 
     basis: Basis
@@ -97,78 +98,62 @@ class _Call:
         return found.reshape(self.result_shape(x.shape))
 
 
-def _define() -> Any:
-    from jax.extend.core import Primitive
-    from jax.interpreters import ad, batching
-    from jax.interpreters.mlir import lower_fun, register_lowering
-
-    primitive = Primitive("dptraj_lookup")
-    bind, compiled = primitive.bind, jax.jit(primitive.bind, static_argnames="call")
-
-    def run(*operands: jax.Array, call: _Call) -> jax.Array:
-        with jax.disable_jit(False):
-            return compiled(*operands, call=call)
-
-    def result_type(first: Any, index: Any, x: Any, *, call: _Call) -> Any:
-        return reshaped(x, call.result_shape(x.shape), x.sharding, [])
-
-    def by_first(
-        change: jax.Array, _: jax.Array, index: jax.Array, x: jax.Array, *, call: _Call
-    ) -> jax.Array:
-        return bind(change, index, x, call=call)
-
-    def by_x(
-        change: jax.Array, first: jax.Array, index: jax.Array, x: jax.Array, *, call: _Call
-    ) -> jax.Array:
-        call = replace(call, basis=call.basis.slope())
-        if call.transposed:
-            return bind(first * change[..., None], index, x, call=call)
-        return bind(first, index, x, call=call) * change[..., None]
-
-    def transpose(cotangent: Any, _: Any, index: jax.Array, x: jax.Array, *, call: _Call) -> list:
-        if isinstance(cotangent, ad.Zero):
-            return [None] * 3
-        return [
-            bind(cotangent, index, x, call=replace(call, transposed=not call.transposed)),
-            None,
-            None,
-        ]
-
-    def batch(data: Any, operands: Any, axes: Any, *, call: _Call) -> tuple[jax.Array, int | None]:
-        def moved(array: jax.Array, axis: int | None, place: int) -> jax.Array:
-            if axis is None:
-                array, axis = jnp.broadcast_to(array, (data.size, *array.shape)), 0
-            return jnp.moveaxis(array, axis, place)
-
-        if all(axis is None for axis in axes):
-            return bind(*operands, call=call), None
-        if axes[0] is None and not call.transposed:  # One table for all: these are more samples.
-            samples = (
-                moved(*pair, call.depth) for pair in zip(operands[1:], axes[1:], strict=True)
-            )
-            return bind(operands[0], *samples, call=call), call.depth
-        fronted = (moved(*pair, 0) for pair in zip(operands, axes, strict=True))
-        return bind(*fronted, call=replace(call, depth=call.depth + 1)), 0
-
-    def lower(context: Any, *values: Any, call: _Call, cpu: bool) -> Any:
-        x = context.avals_in[2]
-        entries = prod(x.shape[: call.depth] + call.shape)
-        loop = cpu and is_local(context) and isinstance(x.size, int) and x.size >= _FEW
-        loop = loop and entries <= np.iinfo(INDEX).max
-        with jax.enable_x64(x.dtype.itemsize == 8):
-            return lower_fun(call.on_one_cpu if loop else call.portable, False)(context, *values)
-
-    primitive.def_impl(run)
-    primitive.def_abstract_eval(result_type)
-    ad.defjvp(primitive, by_first, None, by_x)
-    ad.primitive_transposes[primitive] = transpose
-    batching.fancy_primitive_batchers[primitive] = batch
-    register_lowering(primitive, partial(lower, cpu=True), platform="cpu")
-    register_lowering(primitive, partial(lower, cpu=False))
-    return primitive
+def _result_type(first: Any, index: Any, x: Any, *, job: _Job) -> Any:
+    return reshaped(x, job.result_shape(x.shape), x.sharding, [])
 
 
-try:
-    _primitive = _define()
-except (ImportError, AttributeError, TypeError):
-    _primitive = None
+def _by_first(
+    change: jax.Array, _: jax.Array, index: jax.Array, x: jax.Array, *, job: _Job
+) -> jax.Array:
+    return _primitive.bind(change, index, x, job=job)
+
+
+def _by_x(
+    change: jax.Array, first: jax.Array, index: jax.Array, x: jax.Array, *, job: _Job
+) -> jax.Array:
+    job = replace(job, basis=job.basis.slope())
+    if job.transposed:
+        return _primitive.bind(first * change[..., None], index, x, job=job)
+    return _primitive.bind(first, index, x, job=job) * change[..., None]
+
+
+def _transpose(cotangent: Any, _: Any, index: jax.Array, x: jax.Array, *, job: _Job) -> list:
+    from jax.interpreters.ad import Zero
+
+    if isinstance(cotangent, Zero):
+        return [None] * 3
+    job = replace(job, transposed=not job.transposed)
+    return [_primitive.bind(cotangent, index, x, job=job), None, None]
+
+
+def _batch(data: Any, operands: Any, axes: Any, *, job: _Job) -> tuple[jax.Array, int | None]:
+    def moved(array: jax.Array, axis: int | None, place: int) -> jax.Array:
+        if axis is None:
+            array, axis = jnp.broadcast_to(array, (data.size, *array.shape)), 0
+        return jnp.moveaxis(array, axis, place)
+
+    if all(axis is None for axis in axes):
+        return _primitive.bind(*operands, job=job), None
+    if axes[0] is None and not job.transposed:  # One table for all: these are more samples.
+        samples = (moved(*pair, job.depth) for pair in zip(operands[1:], axes[1:], strict=True))
+        return _primitive.bind(operands[0], *samples, job=job), job.depth
+    fronted = (moved(*pair, 0) for pair in zip(operands, axes, strict=True))
+    return _primitive.bind(*fronted, job=replace(job, depth=job.depth + 1)), 0
+
+
+def _choose(context: Any, job: _Job, cpu: bool) -> tuple[Callable[..., Any], bool]:
+    x = context.avals_in[2]
+    many = isinstance(x.size, int) and x.size >= _FEW
+    loop = many and prod(x.shape[: job.depth] + job.shape) <= np.iinfo(INDEX).max
+    function = job.on_one_cpu if loop and cpu and is_local(context) else job.portable
+    return function, x.dtype.itemsize == 8
+
+
+def _add_derivatives(primitive: Any) -> None:
+    from jax.interpreters import ad
+
+    ad.defjvp(primitive, _by_first, None, _by_x)
+    ad.primitive_transposes[primitive] = _transpose
+
+
+_primitive = define("dptraj_lookup", _result_type, _batch, _choose, _add_derivatives)

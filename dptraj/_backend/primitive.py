@@ -133,44 +133,66 @@ def _result_types(*operands: Any, job: _Job) -> list[Any]:
     return [reshaped(x, shape + x.shape, axes[0][0].sharding, leading) for x in job.results]
 
 
-def _define() -> Any:
-    from jax.extend.core import Primitive
-    from jax.interpreters import batching
-    from jax.interpreters.mlir import lower_fun, register_lowering
+def _batch(_: Any, operands: Any, axes: Any, *, job: _Job) -> tuple[Arrays, list[int | None]]:
+    flags = tuple(axis is not None for axis in axes)
+    if any(flags):
+        job = replace(job, batched=(flags, *job.batched))
+    pairs = zip(operands, axes, strict=True)
+    moved = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+    return _primitive.bind(*moved, job=job), [0 if any(flags) else None] * len(job.results)
 
-    primitive = Primitive("dptraj_deferred")
-    primitive.multiple_results = True
-    compiled = jax.jit(primitive.bind, static_argnames="job")
 
-    def run(*operands: jax.Array, job: _Job) -> Arrays:
-        with jax.disable_jit(False), jax.enable_x64(job.x64):
+def _choose(context: Any, job: _Job, cpu: bool) -> tuple[Callable[..., Any], bool]:
+    in_turn = cpu and (not job.batched or is_local(context))
+    function = partial(_in_turn, job) if in_turn else partial(_side_by_side, job, not cpu)
+    return function, job.x64 or cpu  # A CPU's float64 is there for a program to use.
+
+
+def define(
+    name: str,
+    result_types: Callable[..., Any],
+    batch: Callable[..., Any],
+    choose: Callable[[Any, Any, bool], tuple[Callable[..., Any], bool]],
+    complete: Callable[[Any], None],
+) -> Any:
+    """A primitive with the one parameter ``job``; or None, if JAX has changed how to make one.
+
+    From the lowering's context, the job and whether it is for a CPU, ``choose`` gives the function
+    to lower and whether with float64 on. ``complete`` sets whatever else the primitive needs.
+    """
+
+    def run(*operands: jax.Array, job: Any) -> Any:
+        wide = has_float64() or any(x.dtype.itemsize == 8 for x in operands)
+        with jax.disable_jit(False), jax.enable_x64(wide):
             return compiled(*operands, job=job)
 
-    def batch(_: Any, operands: Any, axes: Any, *, job: _Job) -> tuple[Arrays, list[int | None]]:
-        flags = tuple(axis is not None for axis in axes)
-        if any(flags):
-            job = replace(job, batched=(flags, *job.batched))
-        pairs = zip(operands, axes, strict=True)
-        moved = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
-        return primitive.bind(*moved, job=job), [0 if any(flags) else None] * len(job.results)
+    def lower(context: Any, *values: Any, job: Any, cpu: bool) -> Any:
+        function, x64 = choose(context, job, cpu)
+        with jax.enable_x64(x64):
+            return lower_fun(function, primitive.multiple_results)(context, *values)
 
-    def lower(context: Any, *values: Any, job: _Job, cpu: bool) -> Any:
-        if cpu and (not job.batched or is_local(context)):
-            function = partial(_in_turn, job)
-        else:
-            function = partial(_side_by_side, job, not cpu)
-        with jax.enable_x64(job.x64 or cpu):  # A CPU's float64 is there for a program to use.
-            return lower_fun(function, multiple_results=True)(context, *values)
+    try:
+        from jax.extend.core import Primitive
+        from jax.interpreters.batching import fancy_primitive_batchers
+        from jax.interpreters.mlir import lower_fun, register_lowering
 
-    primitive.def_impl(run)
-    primitive.def_abstract_eval(_result_types)
-    batching.fancy_primitive_batchers[primitive] = batch
-    register_lowering(primitive, partial(lower, cpu=True), platform="cpu")
-    register_lowering(primitive, partial(lower, cpu=False))
+        primitive = Primitive(name)
+        compiled = jax.jit(primitive.bind, static_argnames="job")
+        primitive.def_impl(run)
+        primitive.def_abstract_eval(result_types)
+        fancy_primitive_batchers[primitive] = batch
+        register_lowering(primitive, partial(lower, cpu=True), platform="cpu")
+        register_lowering(primitive, partial(lower, cpu=False))
+        complete(primitive)
+    except (ImportError, AttributeError, TypeError):
+        return None
     return primitive
 
 
-try:
-    _primitive = _define()
-except (ImportError, AttributeError, TypeError):
-    _primitive = None
+_primitive = define(
+    "dptraj_deferred",
+    _result_types,
+    _batch,
+    _choose,
+    lambda p: setattr(p, "multiple_results", True),
+)
