@@ -85,6 +85,11 @@ def pick(values: jax.Array, index: Any, axis: int = 0) -> jax.Array:
     )
 
 
+def pick_clamped(values: jax.Array, index: jax.Array) -> jax.Array:
+    """``values[index]``, where an index out of range, or negative, means the nearest end."""
+    return values.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
 def first_true(flags: Any) -> Any:
     """The index of the first true flag on the last axis, or the last index.
 

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from dptraj._backend.codegen import pick_clamped
 from dptraj._backend.kernel import hinted, unfused
 from dptraj._backend.loops import INDEX, Buffer
 from dptraj._backend.primitive import define, is_local, reshaped
@@ -51,7 +52,7 @@ def _is_plain(array: jax.Array) -> bool:
 
 
 def _plain(table: jax.Array, index: jax.Array, x: jax.Array, basis: Basis) -> jax.Array:
-    return basis.combine(table.at[index].get(mode="clip", wrap_negative_indices=False), x)
+    return basis.combine(pick_clamped(table, index), x)
 
 
 @dataclass(frozen=True)

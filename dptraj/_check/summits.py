@@ -13,7 +13,7 @@ from dptraj._backend.kernel import one_kernel
 from dptraj._backend.loops import take
 from dptraj._check.search import NOISE, Finding, Summit, climb, moving, slope
 from dptraj._curve.piece import evaluate
-from dptraj._curve.polynomial import part_matrices
+from dptraj._curve.polynomial import hull_matrix
 from dptraj._limits.measures import Measure
 from dptraj._types import Array
 
@@ -30,8 +30,7 @@ class Survey(NamedTuple):
 def survey(curves: jax.Array, sign: int, count: jax.Array, measure: Measure) -> Survey:
     """From the control points of a few parts of every piece (M, K, D), which one product gives."""
     size = curves.shape[1]
-    first, *rest = part_matrices(size, _PARTS)
-    basis = np.concatenate([first, *(points[1:] for points in rest)]).astype(curves.dtype)
+    basis = hull_matrix(size, _PARTS).astype(curves.dtype)
     curves = jax.lax.stop_gradient(curves)
     axes = [
         jnp.matmul(curves[..., d], basis.T, precision="highest") for d in range(curves.shape[2])

@@ -107,15 +107,16 @@ def bernstein_matrix(size: int) -> np.ndarray:
 
 
 @cache
-def part_matrices(size: int, parts: int) -> np.ndarray:
-    """(parts, size, size): coefficients on [0, 1] to the control points of each equal part."""
+def hull_matrix(size: int, parts: int) -> np.ndarray:
+    """Coefficients on [0, 1] to the control points of equal parts. Neighbours share one."""
 
     def restriction(part: int) -> np.ndarray:
         return _exact(
             size, size, lambda i, j: Fraction(comb(j, i) * part ** max(j - i, 0), parts**j)
         )
 
-    return np.stack([bernstein_matrix(size) @ restriction(k).astype(float) for k in range(parts)])
+    first, *rest = (bernstein_matrix(size) @ restriction(k).astype(float) for k in range(parts))
+    return np.concatenate([first, *(points[1:] for points in rest)])
 
 
 @cache

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dptraj._backend.codegen import pick_clamped
 from dptraj._backend.lookup import lookup
 from dptraj._curve import piece
 
@@ -32,10 +33,6 @@ def sample_pieces(durations: jax.Array, count: int) -> tuple[jax.Array, jax.Arra
     return pieces, durations[pieces] * (index - count * pieces).astype(durations.dtype) / count
 
 
-def _gather(array: jax.Array, index: jax.Array) -> jax.Array:
-    return array.at[index].get(mode="clip", wrap_negative_indices=False)
-
-
 def find_pieces(times: jax.Array, t: jax.Array) -> jax.Array:
     """The last piece that starts at or before each ``t``, or the first piece.
 
@@ -47,7 +44,7 @@ def find_pieces(times: jax.Array, t: jax.Array) -> jax.Array:
         count -= count // 2
 
     def step(index: jax.Array, half: jax.Array) -> tuple[jax.Array, None]:
-        return index + half * (_gather(times, index + half) <= t).astype(half.dtype), None
+        return index + half * (pick_clamped(times, index + half) <= t).astype(half.dtype), None
 
     times, t = jax.lax.stop_gradient((times, t))
     first = jnp.zeros_like(t + times[0], "int32")

@@ -13,11 +13,16 @@ from dptraj._backend.tracing import concrete, on_any_mesh
 from dptraj._curve import piece as pieces
 from dptraj._curve.sampling import evaluate_pieces, knot_times, nearest_true, sample_pieces
 from dptraj._curve.trajectory import Trajectory
-from dptraj._types import Flag, Scalar
+from dptraj._types import EitherArray, Flag, Scalar
 
 # Yaw turns at most this many times as fast as the greatest mean rate between two headings.
 PEAK_RATE = 15 / 8
 _SAMPLES = 8  # Of the course, in each piece, so that a sharp turn is followed the right way round.
+
+
+def short_way(angles: EitherArray) -> EitherArray:
+    """The same directions, from -pi (left out) to pi."""
+    return np.pi - (np.pi - angles) % (2 * np.pi)
 
 
 def solve_yaw(

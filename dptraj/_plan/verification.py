@@ -19,6 +19,7 @@ from dptraj._check import Report, examine, examine_now
 from dptraj._check.examination import JUMP_TOLERANCE
 from dptraj._curve.piece import evaluate
 from dptraj._curve.trajectory import Trajectory
+from dptraj._curve.yaw import short_way
 from dptraj._plan.request import Effort, Options, Request
 from dptraj._plan.result import Plan, Status, Verdict
 from dptraj._types import EitherArray, Scalar
@@ -120,7 +121,7 @@ def _misses(
     if request.headings is not None:
         reached = 0 if yaw is None else evaluate(yaw.coefficients[pieces], times)[:, 0]
         turns = reached - request.headings
-        misses = xp.where(xp.isnan(request.headings), 0, abs((turns + np.pi) % (2 * np.pi) - np.pi))
+        misses = xp.where(xp.isnan(request.headings), 0, abs(short_way(turns)))
         yield "heading", worst(misses, JUMP_TOLERANCE)
     if request.total_time is not None:
         miss = abs(duration - request.total_time)

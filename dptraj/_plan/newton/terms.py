@@ -41,8 +41,7 @@ def control_basis(order: int, derivative: int) -> np.ndarray:
     size = 2 * order - derivative
     factors = np.array([[perm(k, derivative)] for k in range(derivative, 2 * order)])
     coefficients = factors * polynomial.backward_matrix(order)[derivative:]
-    first, *rest = polynomial.part_matrices(size, parts) @ coefficients
-    return np.concatenate([first, *(points[1:] for points in rest)])
+    return polynomial.hull_matrix(size, parts) @ coefficients
 
 
 @dataclass(frozen=True)

@@ -85,7 +85,7 @@ def _refit(trajectory: Trajectory, knots: np.ndarray) -> tuple[Trajectory, float
 def _deviation(old: np.ndarray, times: np.ndarray, new: PPoly) -> float:
     """A bound on the distance, from the control points of the difference on each old piece."""
     size, durations = len(new.c), np.diff(times)
-    hulls = np.concatenate(polynomial.part_matrices(size, _PARTS))
+    hulls = polynomial.hull_matrix(size, _PARTS)
     worst = 0.0
     for first in range(0, len(durations), _CHUNK):
         chunk = slice(first, first + _CHUNK)

@@ -13,7 +13,7 @@ import numpy as np
 
 from dptraj import _validate as validate
 from dptraj._curve.host import as_curve, host_times, on_host
-from dptraj._curve.yaw import solve_yaw
+from dptraj._curve.yaw import short_way, solve_yaw
 from dptraj._limits import Limits
 from dptraj._plan.api import plan_corridor
 from dptraj._plan.request import Request
@@ -170,7 +170,7 @@ def _through(
     turned = None
     if route.yaw is not None and flight.yaw is not None:
         reached = as_curve(*on_host(flight.yaw))(times)[:, 0]
-        turned = abs(np.angle(np.exp(1j * (reached - route.yaw)))).max()
+        turned = abs(short_way(reached - route.yaw)).max()
     return flight.noting(
         f"flies through {len(chosen)} of the {len(everything)} waypoints",
         request=loosened(request, chosen),
