@@ -11,6 +11,7 @@ from dptraj._curve.yaw import solve_yaw
 from dptraj._limits import Limits, allocate_durations
 from dptraj._plan import Plan, Status, plan_corridor, plan_waypoints
 from dptraj._plan.maps import plan_map
+from dptraj._routes import making as _making  # noqa: F401
 from dptraj._space import Corridor, random_corridor
 from dptraj._space.maps.world import Map
 
@@ -41,7 +42,7 @@ __all__ = [
     "to_end_derivatives",
 ]
 
-# A pickle names the module of its class. These are the names in those of release a3d02e5.
+# A pickle names the module of its class. These are the names that earlier releases wrote.
 _MOVED = {
     "_trajectory": "_curve.trajectory",
     "_flatness": "_curve.flatness",
@@ -50,5 +51,8 @@ _MOVED = {
     "_corridor": "_space",
     "_corridor.corridor": "_space.corridor",
     "_plan.lbfgs_descent": "_plan.lbfgs.descent",
+    "_plan.routes": "_routes",
+    "_plan.routes.fitting": "_routes.fitting",
+    "_plan.routes.waypoints": "_routes.waypoints",
 }
 _sys.modules.update({f"dptraj.{old}": _sys.modules[f"dptraj.{new}"] for old, new in _MOVED.items()})

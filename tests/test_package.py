@@ -32,6 +32,7 @@ LAYERS = [
     "_limits _space",
     "_check",
     "_plan costs",
+    "_routes",
     "__init__",
     "io plot",
     "_cli __main__",

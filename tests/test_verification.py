@@ -9,7 +9,7 @@ from flights import densely, knots, random_flight, spline_flight
 
 from dptraj import Corridor, Limits, plan_corridor, plan_waypoints
 from dptraj._plan.request import Request
-from dptraj._plan.routes.flight import Flight
+from dptraj._routes.flight import Flight
 from dptraj._space import Tube
 
 POINTS = np.array([[0.0, 0, 1], [2, 0, 1], [2, 2, 1], [0, 2, 2]])

@@ -15,9 +15,9 @@ from dptraj._cli import outputs
 from dptraj._cli.progress import Progress
 from dptraj._cli.summary import Outcome
 from dptraj._limits.table import confines, given, on_motion, validate_limits
-from dptraj._plan.routes import making, through
-from dptraj._plan.routes.flight import Flight, as_given
-from dptraj._plan.routes.waypoints import Waypoints
+from dptraj._routes import making, through
+from dptraj._routes.flight import Flight, as_given
+from dptraj._routes.waypoints import Waypoints
 from dptraj._space.corridor import validate_corridor
 from dptraj._space.maps.world import RADIUS, Map, require_suited
 from dptraj.io import read_map

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dptraj._cli.summary import Outcome
-from dptraj._plan.routes.flight import Flight
+from dptraj._routes.flight import Flight
 from dptraj._space.corridor import Corridor
 from dptraj.io import write_trajectory
 from dptraj.io._disk import atomic

@@ -11,10 +11,10 @@ import numpy as np
 from dptraj._check import Peak, Report
 from dptraj._cli.streams import say
 from dptraj._plan.result import Status, Verdict
-from dptraj._plan.routes import extent
-from dptraj._plan.routes.flight import Flight
-from dptraj._plan.routes.making import ground
-from dptraj._plan.routes.waypoints import place
+from dptraj._routes import extent
+from dptraj._routes.flight import Flight
+from dptraj._routes.making import ground
+from dptraj._routes.waypoints import place
 from dptraj._space.maps.growth import box
 from dptraj.io._disk import descriptor
 

@@ -2,9 +2,9 @@
 
 import sys as _sys
 
-from dptraj._plan.routes.fitting import Fit, fit
-from dptraj._plan.routes.smoothing import smooth
-from dptraj._plan.routes.waypoints import Waypoints
+from dptraj._routes.fitting import Fit, fit
+from dptraj._routes.smoothing import smooth
+from dptraj._routes.waypoints import Waypoints
 from dptraj.io._corridor_json import read_corridor
 from dptraj.io._crazyflow import to_crazyflow
 from dptraj.io._formats import read_origin, read_trajectory, write_trajectory

@@ -10,7 +10,7 @@ import numpy as np
 
 from dptraj._curve.solve.accuracy import resolves
 from dptraj._curve.trajectory import Trajectory
-from dptraj._plan.routes.waypoints import Origin
+from dptraj._routes.waypoints import Origin
 from dptraj.io import _crazyflie, _geodesy, _samples, _trajectory_json
 from dptraj.io._disk import MAX_TRAJECTORY_BYTES, FilePath, atomic, blaming, read_text
 from dptraj.io._json import is_json

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dptraj import _validate as validate
-from dptraj._plan.routes.waypoints import Origin
+from dptraj._routes.waypoints import Origin
 
 _FARTHEST = 1e6  # Metres. Beyond, "up" at the origin says little of height.
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dptraj._plan.routes.waypoints import PAUSE, Waypoints
+from dptraj._routes.waypoints import PAUSE, Waypoints
 from dptraj.io import _geodesy as geodesy
 from dptraj.io._mission_files import Item, Mission, parse
 

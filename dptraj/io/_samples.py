@@ -7,7 +7,7 @@ import numpy as np
 from dptraj import _validate as validate
 from dptraj._curve.host import as_curve, on_host, yaw_on_host
 from dptraj._curve.trajectory import Trajectory
-from dptraj._plan.routes.waypoints import Origin
+from dptraj._routes.waypoints import Origin
 from dptraj.io._geodesy import to_geodetic
 from dptraj.io._table import MAX_ROWS, format_table
 

@@ -9,7 +9,7 @@ import numpy as np
 from dptraj import _validate as validate
 from dptraj._curve.host import hosted, on_host, unpadded, yaw_on_host
 from dptraj._curve.trajectory import Trajectory
-from dptraj._plan.routes.waypoints import Origin
+from dptraj._routes.waypoints import Origin
 from dptraj.io import _geodesy as geodesy
 from dptraj.io._disk import blaming
 from dptraj.io._json import array, entry, load, require_version

@@ -7,7 +7,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from dptraj._plan.routes.waypoints import Waypoints
+from dptraj._routes.waypoints import Waypoints
 from dptraj.io import _columns as naming
 from dptraj.io import _geodesy as geodesy
 from dptraj.io._columns import ADVICE, VELOCITIES, Column

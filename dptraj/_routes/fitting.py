@@ -12,7 +12,7 @@ from dptraj import _validate as validate
 from dptraj._curve import polynomial
 from dptraj._curve.host import as_curve, curve_on, expand, hosted, on_host, unpadded, yaw_on_host
 from dptraj._curve.trajectory import Trajectory
-from dptraj._plan.routes.exchange import Trial, exchange
+from dptraj._routes.exchange import Trial, exchange
 
 if TYPE_CHECKING:
     from scipy.interpolate import PPoly

@@ -8,10 +8,10 @@ import numpy as np
 import scipy
 
 from dptraj._curve.host import as_curve, on_host
-from dptraj._plan.routes.curves import Curve
-from dptraj._plan.routes.exchange import Trial, exchange
-from dptraj._plan.routes.fitting import METRES_PER_RADIAN
-from dptraj._plan.routes.waypoints import PAUSE, Waypoints, hovers, waits
+from dptraj._routes.curves import Curve
+from dptraj._routes.exchange import Trial, exchange
+from dptraj._routes.fitting import METRES_PER_RADIAN
+from dptraj._routes.waypoints import PAUSE, Waypoints, hovers, waits
 from dptraj._space.tube import from_leg
 
 _EXCHANGES, _REFINEMENTS = 24, 20

@@ -14,10 +14,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Real
 
 from dptraj import _validate as validate
-from dptraj._plan.routes.cones import smoothest
-from dptraj._plan.routes.fitting import Fit
-from dptraj._plan.routes.splines import Splines
-from dptraj._plan.routes.waypoints import Waypoints
+from dptraj._routes.cones import smoothest
+from dptraj._routes.fitting import Fit
+from dptraj._routes.splines import Splines
+from dptraj._routes.waypoints import Waypoints
 
 _FINER = 8
 _LEAST_RADIUS = 1e-6  # Metres.

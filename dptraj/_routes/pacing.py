@@ -5,7 +5,7 @@ import numpy as np
 from dptraj._curve.yaw import PEAK_RATE
 from dptraj._limits import Limits, allocate_durations
 from dptraj._limits.allocation import along
-from dptraj._plan.routes.waypoints import Waypoints, hovers, waits
+from dptraj._routes.waypoints import Waypoints, hovers, waits
 
 # A route traces a path if it has so many points, and this share of its turns are under this angle.
 _LEAST_POINTS, _SHARE, _GENTLE = 9, 0.75, np.radians(30)

@@ -18,11 +18,11 @@ from dptraj._curve.yaw import short_way
 from dptraj._limits import Limits, validate_limits
 from dptraj._plan.heights import require_between
 from dptraj._plan.request import Request
-from dptraj._plan.routes import curves, extent, samples, smoothing, thinning
-from dptraj._plan.routes.curves import Curve
-from dptraj._plan.routes.flight import SURE_DERIVATIVES, Flight, Yaw, from_rest, loosened
-from dptraj._plan.routes.pacing import leg_times
-from dptraj._plan.routes.waypoints import Waypoints, hovers, merged, place, prepare, select
+from dptraj._routes import curves, extent, samples, smoothing, thinning
+from dptraj._routes.curves import Curve
+from dptraj._routes.flight import SURE_DERIVATIVES, Flight, Yaw, from_rest, loosened
+from dptraj._routes.pacing import leg_times
+from dptraj._routes.waypoints import Waypoints, hovers, merged, place, prepare, select
 from dptraj._space import Tube
 
 Build = Callable[[np.ndarray], Curve]

@@ -18,9 +18,9 @@ from dptraj._limits import Limits
 from dptraj._plan.maps import with_clearance
 from dptraj._plan.request import Request
 from dptraj._plan.result import Plan, Verdict
-from dptraj._plan.routes.fitting import fit
-from dptraj._plan.routes.waypoints import Origin, Waypoints
 from dptraj._plan.verification import Arrivals, verify
+from dptraj._routes.fitting import fit
+from dptraj._routes.waypoints import Origin, Waypoints
 from dptraj._space import Corridor, Region, Tube
 from dptraj._space.maps.world import RADIUS, Map
 

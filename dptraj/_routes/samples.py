@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from dptraj._plan.routes.waypoints import Waypoints
+from dptraj._routes.waypoints import Waypoints
 
 DENSE_COUNT, _DENSE_STEP = 33, 0.25  # Samples, not waypoints: this many, this few seconds apart.
 _DENSE_LENGTH = 0.1  # Or, with no times, this few metres.

@@ -15,9 +15,9 @@ from dptraj._plan.api import plan_waypoints
 from dptraj._plan.headings import through_headings
 from dptraj._plan.newton.shares import full_leg
 from dptraj._plan.result import Plan, too_little_time
-from dptraj._plan.routes.pacing import leg_times, turning_times
-from dptraj._plan.routes.samples import end_motions, is_dense
-from dptraj._plan.routes.waypoints import Waypoints, hovers, place, select, waits
+from dptraj._routes.pacing import leg_times, turning_times
+from dptraj._routes.samples import end_motions, is_dense
+from dptraj._routes.waypoints import Waypoints, hovers, place, select, waits
 
 MAX_PLANNED_LEGS = 10_000
 

@@ -7,7 +7,7 @@ the radii, and a step is one banded solve. Points of the cone are columns.
 
 import numpy as np
 
-from dptraj._plan.routes.splines import Splines
+from dptraj._routes.splines import Splines
 
 _STEPS, _TO_BOUNDARY = 100, 0.97
 _PATIENCE = 6  # Near the end, it stops if so many steps do not cut mu tenfold: rounding has won.

@@ -12,7 +12,7 @@ from dptraj._limits import Limits
 from dptraj._plan.api import plan_corridor
 from dptraj._plan.maps import plan_map
 from dptraj._plan.result import Plan
-from dptraj._plan.routes.flight import Flight, Yaw, from_rest
+from dptraj._routes.flight import Flight, Yaw, from_rest
 from dptraj._space import Corridor
 from dptraj._space.maps.routing import NoWay
 from dptraj._space.maps.world import Map
