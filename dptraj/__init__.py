@@ -11,7 +11,7 @@ from dptraj._curve.yaw import solve_yaw
 from dptraj._limits import Limits, allocate_durations
 from dptraj._plan import Plan, Status, plan_corridor, plan_waypoints
 from dptraj._plan.maps import plan_map
-from dptraj._routes import making as _making  # noqa: F401
+from dptraj._routes.api import plan_route
 from dptraj._space import Corridor, random_corridor
 from dptraj._space.maps.world import Map
 
@@ -34,6 +34,7 @@ __all__ = [
     "flatness",
     "plan_corridor",
     "plan_map",
+    "plan_route",
     "plan_waypoints",
     "random_corridor",
     "solve",

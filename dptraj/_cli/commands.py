@@ -10,13 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from dptraj._check.report import is_reached
 from dptraj._cli import outputs
 from dptraj._cli.progress import Progress
 from dptraj._cli.summary import Outcome
-from dptraj._limits.table import confines, given, on_motion, validate_limits
-from dptraj._routes import making, through
-from dptraj._routes.flight import Flight, as_given
+from dptraj._limits.table import validate_limits
+from dptraj._routes.flight import Flight
+from dptraj._routes.planning import plan_flight
+from dptraj._routes.remarks import unused_limits
+from dptraj._routes.solving import solve_flight
+from dptraj._routes.spaces import plan_in_map, plan_through
 from dptraj._routes.waypoints import Waypoints
 from dptraj._space.corridor import validate_corridor
 from dptraj._space.maps.world import RADIUS, Map, require_suited
@@ -46,7 +48,7 @@ def run(options: Namespace, progress: Progress) -> Outcome:
     outcome = Outcome.of(flight, options.command, options.grounded, bool(options.max_pieces))
     timed = options.command != "plan" or options.fastest or options.total_time or options.keep_times
     if not (timed or outcome.code or options.method == "lbfgs"):
-        outcome.notes += _unhurried(flight)
+        outcome.notes += unused_limits(flight)
     if options.plot and flight.finite:
         progress.stage = "drawing"
         outputs.draw(flight, outcome, options)
@@ -54,15 +56,6 @@ def run(options: Namespace, progress: Progress) -> Outcome:
         progress.stage = "writing"
         outputs.write(flight, outcome, options)
     return outcome
-
-
-def _unhurried(flight: Flight) -> list[str]:
-    limits, peaks = flight.request.limits, flight.verdict.report.peaks
-    names = [name for name in on_motion(limits) | given(limits, "yaw") if name in peaks]
-    reached = any(is_reached(peaks[name], limits.gravity) for name in names)
-    if reached or not confines(limits, flight.trajectory.coefficients.shape[-1]):
-        return []
-    return ["no limit is reached, since smoothness counts too; --fastest flies at the limits"]
 
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:
@@ -86,20 +79,26 @@ def _make(options: Namespace, progress: Progress) -> Flight:
             if start is None or goal is None:
                 raise ValueError('a corridor needs a "start" and a "goal" to be planned through')
             _refuse(options, _FOR_WAYPOINTS, "waypoints, and this file holds a corridor")
-            make = partial(through.plan_through, corridor, start, goal, **_given(options, "method"))
+            make = partial(
+                plan_through,
+                corridor,
+                Waypoints(np.stack([start, goal])),
+                **_given(options, "method"),
+            )
         else:
             route = _route(text, options)
             if options.method == "lbfgs":
                 raise ValueError("--method lbfgs is for corridors, and this file holds waypoints")
-            make = partial(making.solve_route, route, loop=options.loop)
+            make = partial(solve_flight, route, loop=options.loop)
             if planning:
                 make = partial(
-                    making.plan_route,
+                    plan_flight,
                     route,
-                    **_given(options, "loop", "max_deviation", "keep_times", "grounded"),
+                    ground=options.grounded,
+                    **_given(options, "loop", "max_deviation", "keep_times"),
                 )
         progress.stage = "planning (the first run compiles)" if planning else "solving"
-        return make(options.limits, **settings).noting(*notes)
+        return make(options.limits, **settings).with_notes(*notes)
 
 
 def _refuse(options: Namespace, names: tuple[str, ...], purpose: str) -> None:
@@ -136,10 +135,12 @@ def _read_map(path: str, options: Namespace, progress: Progress) -> tuple[Map, f
 def _in_map(options: Namespace, progress: Progress, settings: dict[str, Any]) -> Flight:
     _refuse(options, _FOR_WAYPOINTS, "waypoints, and not for a map")
     world, radius = _read_map(options.input, options, progress)
+    if len(options.start) != len(options.goal):
+        world.corridor(options.start, options.goal, radius)  # It names the end that does not fit.
     progress.stage = "finding a way and planning (the first run compiles)"
-    start, goal = np.array(options.start), np.array(options.goal)
-    settings |= _given(options, "method", "grounded")
-    return through.plan_in_map(world, radius, start, goal, options.limits, **settings)
+    ends = Waypoints(np.array([options.start, options.goal]))
+    settings |= _given(options, "method")
+    return plan_in_map(world, ends, options.limits, radius, ground=options.grounded, **settings)
 
 
 def _route(text: str, options: Namespace) -> Waypoints:
@@ -169,7 +170,7 @@ def _load(options: Namespace, progress: Progress) -> Flight:
         if _holds_samples(text, options):
             if (route := _route(text, options)).times is None:
                 raise ValueError("these are waypoints with no times; solve or plan them first")
-            made = making.solve_route(route, options.limits)
+            made = solve_flight(route, options.limits)
             trajectory, yaw, origin = made.trajectory, made.yaw, made.origin
             way = "through" if made.deviation is None else f"within {made.deviation:.2g} m of"
             notes = [
@@ -188,7 +189,7 @@ def _load(options: Namespace, progress: Progress) -> Flight:
             validate_corridor(corridor, trajectory.coefficients.shape[-1])
         notes += more
     progress.stage = "fitting"
-    flight = as_given(
+    flight = Flight.from_trajectory(
         trajectory, yaw, options.limits, corridor, keep_ends=options.command == "convert"
     )
     if options.map is None:
@@ -196,5 +197,5 @@ def _load(options: Namespace, progress: Progress) -> Flight:
     else:
         world, radius = _read_map(options.map, options, progress)
         require_suited(world, trajectory.coefficients.shape[-1])
-        flight = flight.noting(*world.notes, world=world, radius=radius)
-    return flight.noting(*notes, origin=origin).fitted(options.max_pieces)
+        flight = flight.with_notes(*world.notes, world=world, radius=radius)
+    return flight.with_notes(*notes, origin=origin).fitted(options.max_pieces)

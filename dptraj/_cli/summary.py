@@ -11,10 +11,10 @@ import numpy as np
 from dptraj._check import Peak, Report
 from dptraj._cli.streams import say
 from dptraj._plan.result import Status, Verdict
-from dptraj._routes import extent
+from dptraj._routes.extrema import excursion, extreme_height
 from dptraj._routes.flight import Flight
-from dptraj._routes.making import ground
-from dptraj._routes.waypoints import place
+from dptraj._routes.remarks import straying
+from dptraj._routes.waypoints import ground_level
 from dptraj._space.maps.growth import box
 from dptraj.io._disk import descriptor
 
@@ -48,13 +48,18 @@ class Outcome:
 
     @classmethod
     def of(cls, flight: Flight, command: str, grounded: bool, limited: bool) -> "Outcome":
-        """``grounded`` unless the user said ``--floor none``; ``limited`` in its pieces."""
+        """Describe a flight.
+
+        Args:
+            grounded: false if the user said ``--floor none``.
+            limited: whether the user limited the count of pieces.
+        """
         durations = np.asarray(flight.trajectory.durations)
         facts: dict[str, Any] = {"duration": float(durations.sum()), "pieces": len(durations)}
-        status = max((Status(int(plan.code)) for plan in flight.plans), default=Status.OK)
-        if flight.plans:
+        status = Status.OK if flight.plan is None else Status(int(flight.plan.code))
+        if flight.plan is not None:
             facts["status"] = status.name.lower()
-            facts["iterations"] = sum(int(plan.iterations) for plan in flight.plans)
+            facts["iterations"] = int(flight.plan.iterations)
         costs = {"deviation": flight.deviation, "yaw_deviation": flight.yaw_deviation}
         facts |= {name: value for name, value in costs.items() if value is not None}
         if command in ("solve", "plan"):
@@ -77,30 +82,26 @@ class Outcome:
         return outcome
 
     def _survey(self, flight: Flight, warns_of_ground: bool) -> None:
-        """Where the flight goes, whether or not that was limited."""
+        """Record where the flight goes, whether or not that was limited."""
         route, request, facts = flight.route, flight.request, self.facts
         if flight.origin is not None:
             facts["origin"] = flight.origin
-        if heights := extent.heights(flight.trajectory):
-            facts["lowest"], facts["highest"] = heights
-        if (world := flight.world) is not None and not flight.plans:
+        if flight.trajectory.coefficients.shape[-1] > 2:
+            facts["lowest"] = extreme_height(flight.trajectory, -1)
+            facts["highest"] = extreme_height(flight.trajectory, 1)
+        if (world := flight.world) is not None and flight.plan is None:
             normals, offsets = box(*world._bounds)
-            outside = extent.beyond(flight.trajectory, normals @ world._axes.T, offsets)
+            outside = excursion(flight.trajectory, normals @ world._axes.T, offsets)
             if outside > 1e-4:
                 self.warnings.append(
                     f"the flight goes {outside:.3g} m beyond the map's bounds, where it may "
                     "meet what the map does not show"
                 )
-        if route is None or flight.arrivals is None:
+        if route is None:
             return
-        facts["stray"], leg, far = extent.stray(flight.trajectory, route.positions, flight.arrivals)
-        allowed = 0 if route.radii is None else route.radii.max()
-        if far and request.region is None and facts["stray"] > 2 * allowed:
-            self.warnings.append(
-                f"the flight strays {facts['stray']:.3g} m from the straight leg between "
-                f"{place(route, leg)} and {place(route, leg + 1)}; plan --max-deviation bounds that"
-            )
-        floor = ground(route) if warns_of_ground and request.limits.floor is None else None
+        facts["stray"], warnings = straying(flight)
+        self.warnings += warnings
+        floor = ground_level(route) if warns_of_ground and request.limits.floor is None else None
         if floor is not None and facts["lowest"] < floor - 1e-9:
             self.warnings.append(
                 f"the flight goes down to z = {facts['lowest']:.3g} m, though no waypoint is below "

@@ -1,6 +1,6 @@
 """`Plan` and `Status`: what a planner returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from dptraj._backend.tracing import concrete, is_traced
 from dptraj._check import Report
 from dptraj._curve.trajectory import Trajectory
 from dptraj._space import Corridor
-from dptraj._types import Array
+from dptraj._types import Array, EitherArray
 
 
 class Status(IntEnum):
@@ -104,6 +104,10 @@ class Plan:
         rushed: with ``times``, the first two waypoints between which there is too little time;
             -1 if there are none.
         corridor: from `plan_map`, the one that was found.
+        notes: from `plan_route`, what was assumed or changed on the way.
+        deviation, yaw_deviation: from `plan_route`, the largest error that thinning the waypoints
+            or fitting fewer pieces has made, in metres and radians; None if neither was done.
+        stray: from `plan_route` without a map, the farthest that the flight is from its legs.
     """
 
     trajectory: Trajectory
@@ -119,6 +123,10 @@ class Plan:
     arrivals: Float[Array, "*batch N"] | None = None
     rushed: Int[Array, "*batch 2"] | None = None
     corridor: Corridor | None = None
+    notes: tuple[str, ...] = field(default=(), metadata={"static": True})
+    deviation: Float[EitherArray, ""] | None = None
+    yaw_deviation: Float[EitherArray, ""] | None = None
+    stray: Float[EitherArray, ""] | None = None
 
     @property
     def ok(self) -> Bool[Array, " *batch"]:

@@ -1,1 +1,1 @@
-"""Whole flights, on the host: routes with hovers and yaw, thinned, fitted, slowed and verified."""
+"""From a route to a verified flight, on the host: hovers, yaw, thinning, fitting and slowing."""

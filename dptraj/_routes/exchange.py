@@ -1,6 +1,6 @@
-"""Improving a choice of knots, by moving them from easy places to hard ones."""
+"""Improving a choice of knots by moving them, one at a time, to where the error is greatest."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -9,31 +9,38 @@ Result = TypeVar("Result")
 
 
 class Trial(NamedTuple, Generic[Result]):
-    """What came of some knots: the error of each piece, one score, and a knot worth adding."""
+    """The outcome of one choice of knots.
+
+    Attributes:
+        errors: one for each piece between the knots.
+        score: the total error, which is to be minimised.
+        candidate: the knot that it would help most to add, if any would.
+        result: whatever the caller built on these knots.
+    """
 
     knots: np.ndarray
     errors: np.ndarray
     score: float
-    wanted: int | None
+    candidate: int | None
     result: Result
 
 
-def exchange(
+def exchange_knots(
     attempt: Callable[[np.ndarray], Trial[Result]],
     knots: np.ndarray,
-    held: Iterable[int],
+    fixed: np.ndarray,
     rounds: int,
 ) -> Trial[Result]:
-    """Swap the knot whose two pieces have the least error for the one wanted, while that helps."""
-    best, fixed = attempt(knots), set(held)
-    barred = set(fixed)
+    """Swap the knot whose two pieces have the least error for the candidate, while that helps.
+
+    Returns the best of at most ``rounds`` further attempts. The ``fixed`` knots always stay.
+    """
+    best, barred = attempt(knots), set(fixed)
     for _ in range(rounds):
-        ease = dict(zip(best.knots[1:-1].tolist(), best.errors[:-1] + best.errors[1:], strict=True))
-        easiest = min(ease.keys() - barred, key=ease.__getitem__, default=None)
-        if easiest is None or best.wanted is None:
+        loss = dict(zip(best.knots[1:-1].tolist(), best.errors[:-1] + best.errors[1:], strict=True))
+        spare = min(loss.keys() - barred, key=loss.__getitem__, default=None)
+        if spare is None or best.candidate is None:
             break
-        barred.add(easiest)
-        trial = attempt(np.union1d(np.setdiff1d(best.knots, [easiest]), [best.wanted]))
-        if trial.score < best.score:
-            best, barred = trial, set(fixed)
+        trial = attempt(np.union1d(np.setdiff1d(best.knots, [spare]), [best.candidate]))
+        best, barred = (trial, set(fixed)) if trial.score < best.score else (best, barred | {spare})
     return best

@@ -8,40 +8,39 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from dptraj import _validate as validate
 from dptraj._check.report import slowdown
-from dptraj._curve.host import host_times, on_host
-from dptraj._curve.piece import evaluate
+from dptraj._curve.host import host_times
 from dptraj._curve.trajectory import Trajectory
-from dptraj._curve.yaw import solve_yaw
+from dptraj._curve.yaw import short_way, solve_yaw
 from dptraj._limits import Limits
+from dptraj._plan.headings import through_headings
 from dptraj._plan.maps import with_clearance
 from dptraj._plan.request import Request
 from dptraj._plan.result import Plan, Verdict
 from dptraj._plan.verification import Arrivals, verify
 from dptraj._routes.fitting import fit
+from dptraj._routes.requests import relaxed, with_ends_of
 from dptraj._routes.waypoints import Origin, Waypoints
-from dptraj._space import Corridor, Region, Tube
+from dptraj._space import Corridor
 from dptraj._space.maps.world import RADIUS, Map
 
-Yaw = str | float | None  # "forward", "none", a heading, or None for that of the route.
+Yaw = str | float | None  # It is "forward", "none", a heading, or None for that of the route.
 
-# Beside very short pieces, rounding swamps the derivatives of an end state beyond these.
-SURE_DERIVATIVES = 2
 _SLOWING_STEPS, _SLOWING_MARGIN = 12, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Flight:
-    """Any change makes a new flight, which is verified anew.
+    """A trajectory and its history. Any change makes a new flight, which is verified anew.
 
     Attributes:
         arrivals: the time at which each point of the request is passed.
-        plans: those that the trajectory was made from.
-        deviation, yaw_deviation: what thinning or fitting has cost.
+        plan: the one that the trajectory was made from, if it was planned.
+        deviation, yaw_deviation: the error that thinning, fitting or smoothing has made.
         notes: what was assumed or changed on the way.
-        causes: why it could not be planned, if that is known.
-        route: the waypoints that it was made from.
+        rushed: the two points of the request between which there is too little time, if any.
+        causes: why it could not be planned, in the route's own terms.
+        route: the prepared route that it was made from.
         origin: see `Waypoints`.
         world, radius: a map, and the distance to keep from its obstacles.
     """
@@ -50,21 +49,38 @@ class Flight:
     trajectory: Trajectory
     yaw: Trajectory | None = None
     arrivals: Float[np.ndarray, " N"] | None = None
-    plans: tuple[Plan, ...] = ()
+    plan: Plan | None = None
     deviation: float | None = None
     yaw_deviation: float | None = None
     notes: tuple[str, ...] = ()
+    rushed: tuple[int, ...] = ()
     causes: tuple[str, ...] = ()
     route: Waypoints | None = None
     origin: Origin | None = None
     world: Map | None = None
     radius: float = RADIUS
 
+    @classmethod
+    def from_trajectory(
+        cls,
+        trajectory: Trajectory,
+        yaw: Trajectory | None,
+        limits: Limits,
+        corridor: Corridor | None,
+        keep_ends: bool,
+    ) -> "Flight":
+        """Wrap a given trajectory. With ``keep_ends``, its end states and duration must stay."""
+        yaw = yaw if yaw is not None and np.any(yaw.coefficients) else None
+        if not keep_ends:
+            return cls(Request(limits, corridor), trajectory, yaw)
+        request = with_ends_of(trajectory, limits)._replace(region=corridor)
+        return cls(request, trajectory, yaw, np.array([0, request.total_time]))
+
     @cached_property
     def verdict(self) -> Verdict:
-        plan = self.plans[0] if self.plans else None
-        whole = self.yaw is None and self.request.radii is None
-        if plan is not None and plan.trajectory is self.trajectory and whole:
+        """The result of verifying the trajectory against the request and any map."""
+        plan, plain = self.plan, self.yaw is None and self.request.radii is None
+        if plan is not None and plan.trajectory is self.trajectory and plain:
             return Verdict(plan.report, plan.misses)  # The planner has verified just this.
         durations, arrivals = np.asarray(self.trajectory.durations, float), None
         if self.arrivals is not None:
@@ -79,108 +95,67 @@ class Flight:
 
     @property
     def finite(self) -> bool:
+        """Whether the trajectory is free of NaN and infinity."""
         return all(np.isfinite(x).all() for x in jax.tree.leaves(self.trajectory))
 
-    def noting(self, *notes: str, **changes: Any) -> "Flight":
+    @property
+    def planning_failed(self) -> bool:
+        """Whether it comes from a plan that is not ok. Asking this verifies nothing."""
+        return self.plan is not None and not self.plan
+
+    def with_notes(self, *notes: str, **changes: Any) -> "Flight":
+        """Return the flight with more notes, and with any other fields changed."""
         return replace(self, notes=(*self.notes, *notes), **changes)
 
+    def with_yaw(self, yaw: Yaw) -> "Flight":
+        """Return the flight facing forward or in one direction, if ``yaw`` asks for that."""
+        if yaw is None or yaw == "none" or not self.finite:
+            return self
+        rate = self.request.limits.yaw_rate
+        return replace(self, yaw=solve_yaw(self.trajectory, yaw, max_rate=rate))
+
+    def with_headings(self, headings: np.ndarray | None, knots: np.ndarray) -> "Flight":
+        """Return the flight that passes its points at these knots, with any unwrapped headings."""
+        flight = replace(self, arrivals=host_times(self.trajectory.durations)[knots])
+        if headings is None or not self.finite:
+            return flight
+        if self.trajectory.periodic:
+            headings = np.append(
+                headings[:-1], headings[-2] + short_way(headings[0] - headings[-2])
+            )
+        waits = np.zeros(len(self.trajectory.durations), bool)
+        return replace(flight, yaw=through_headings(self.trajectory, knots, headings, waits))
+
     def fitted(self, max_pieces: int | None) -> "Flight":
-        """Fitted over time, if it has too many pieces. Only its ends need then be passed."""
+        """Fit the flight over time if it has too many pieces. It must then pass only its ends."""
         before = len(self.trajectory.durations)
         if max_pieces is None or before <= max_pieces or not self.finite:
             return self
         found = fit(self.trajectory, max_pieces, self.yaw)
-        request = self.request
-        if request.points is not None:
-            request = loosened(request, np.array([0, -1]))
-        return self.noting(
+        return self.with_notes(
             f"fitted {before} pieces with {max_pieces}",
-            request=request,
+            request=relaxed(self.request, np.array([0, -1])),
             trajectory=found.trajectory,
             yaw=found.yaw,
             deviation=found.deviation,
             yaw_deviation=None if found.yaw is None else found.yaw_deviation,
         )
 
-    def facing(self, yaw: Yaw) -> "Flight":
-        if yaw is None or yaw == "none" or not self.finite:
-            return self
-        rate = self.request.limits.yaw_rate
-        return replace(self, yaw=solve_yaw(self.trajectory, yaw, max_rate=rate))
-
-    def finished(self, max_pieces: int | None) -> "Flight":
-        """Fitted, and then slowed unless its times are fixed."""
-        flight = self.fitted(max_pieces)
-        free = flight.request.total_time is None and flight.request.times is None
-        return flight.slowed() if free else flight
-
     def slowed(self) -> "Flight":
-        """With time stretched evenly until the limits hold, if that makes it ok."""
-        trial, total, gravity = self, 1.0, self.request.limits.gravity
+        """Stretch time evenly until the limits hold, if the times are free and that makes it ok."""
+        if self.request.total_time is not None or self.request.times is not None:
+            return self
+        trial, factor, gravity = self, 1.0, self.request.limits.gravity
+        causes = ", ".join(peak.name.replace("_", " ") for peak in self.verdict.report.violations)
         for step in range(_SLOWING_STEPS):
-            broken = trial.verdict.report.violations
-            if not broken:
+            needed = [slowdown(peak, gravity) for peak in trial.verdict.report.violations]
+            factor *= max(needed, default=np.inf) * (1 + _SLOWING_MARGIN * 4**step)
+            if not np.isfinite(factor):  # Nothing is broken, or slowing cannot mend it.
                 break
-            total *= max(slowdown(peak, gravity) for peak in broken) * (
-                1 + _SLOWING_MARGIN * 4**step
-            )
-            if not np.isfinite(total):
-                break
-            causes = ", ".join(
-                peak.name.replace("_", " ") for peak in self.verdict.report.violations
-            )
-            trial = self.noting(
-                f"slowed the whole flight by a factor of {total:.4g} for: {causes}",
-                trajectory=self.trajectory.scale_time(total),
-                yaw=self.yaw and self.yaw.scale_time(total),
-                arrivals=None if self.arrivals is None else self.arrivals * total,
+            trial = self.with_notes(
+                f"slowed the whole flight by a factor of {factor:.4g} for: {causes}",
+                trajectory=self.trajectory.scale_time(factor),
+                yaw=self.yaw and self.yaw.scale_time(factor),
+                arrivals=None if self.arrivals is None else self.arrivals * factor,
             )
         return trial if trial.verdict.ok else self
-
-
-def from_rest(
-    limits: Limits, region: Region | None, points: np.ndarray, minimize: str | int, settings: dict
-) -> Request:
-    rest = np.zeros((validate.parse_order(minimize) - 1, points.shape[1]))
-    request = Request(limits, region, points, total_time=settings.get("total_time"))
-    return request._replace(start_derivatives=rest, end_derivatives=rest)
-
-
-def loosened(request: Request, kept: np.ndarray) -> Request:
-    """For a flight of too few pieces: points not ``kept`` need only be as near as the tube."""
-    assert request.points is not None
-    tube = request.region
-    radii = np.full(len(request.points), tube.radii[0] if isinstance(tube, Tube) else np.inf)
-    radii[kept] = 0
-    headings = None if request.headings is None else np.where(radii > 0, np.nan, request.headings)
-    if request.radii is not None:  # A radius that was asked for holds regardless.
-        radii = np.where(request.radii > 0, request.radii, radii)
-    return request._replace(radii=radii, headings=headings)
-
-
-def as_given(
-    trajectory: Trajectory,
-    yaw: Trajectory | None,
-    limits: Limits,
-    corridor: Corridor | None,
-    keep_ends: bool,
-) -> Flight:
-    """A flight from elsewhere. With ``keep_ends``, its end states and duration are asked for."""
-    if yaw is not None and not np.any(yaw.coefficients):
-        yaw = None
-    if not keep_ends:
-        return Flight(Request(limits, corridor), trajectory, yaw)
-    coefficients, durations = on_host(trajectory)
-    orders = range(min((coefficients.shape[1] + 1) // 2, SURE_DERIVATIVES + 1))
-    times = np.array([0, durations[-1]])
-    start, end = np.stack([evaluate(coefficients[[0, -1]], times, k) for k in orders], axis=1)
-    duration = durations.sum()
-    request = Request(
-        limits,
-        corridor,
-        np.stack([start[0], end[0]]),
-        start_derivatives=start[1:],
-        end_derivatives=end[1:],
-        total_time=duration,
-    )
-    return Flight(request, trajectory, yaw, np.array([0, duration]))

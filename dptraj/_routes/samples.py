@@ -6,30 +6,33 @@ import numpy as np
 
 from dptraj._routes.waypoints import Waypoints
 
-DENSE_COUNT, _DENSE_STEP = 33, 0.25  # Samples, not waypoints: this many, this few seconds apart.
-_DENSE_LENGTH = 0.1  # Or, with no times, this few metres.
-_GENTLE_START = 1.0  # The first leg's length over its time squared, in m/s^2.
-_AT_REST = 1e-6  # m/s.
-_WINDOW, _MOST_WINDOWS = 7, 20_000
+# Points are dense samples if there are this many, at most these seconds apart; or, if they have
+# no times, these metres.
+DENSE_COUNT, _DENSE_STEP, _DENSE_LENGTH = 33, 0.25, 0.1
+# An end is at rest if its leg's length over its time squared is under this, in m/s^2; or if its
+# given speed is under this, in m/s.
+_GENTLE_START, _AT_REST = 1.0, 1e-6
+_WINDOW, _MOST_WINDOWS = 7, 20_000  # Noise is estimated in windows of this many samples.
 # The root mean square of each derivative of a spline through noise of unit size and step.
 _AMPLIFIED = {1: np.pi / 3**0.5, 2: np.pi**2 / 5**0.5}
-_HARMLESS, _INFLATING = 0.05, 0.3  # In m/s^2, and as a share of the true acceleration.
+# Noise draws a warning if it adds this many m/s^2, and this share of the true acceleration.
+_HARMLESS, _INFLATING = 0.05, 0.3
 
 
 def is_dense(route: Waypoints) -> bool:
-    if route.times is None or len(route.times) < DENSE_COUNT:
-        return False
-    return bool(0 < np.median(route.durations) <= _DENSE_STEP)
+    """Return whether a route's points are timed samples of a flight, and not waypoints."""
+    many = route.times is not None and len(route.times) >= DENSE_COUNT
+    return bool(many and 0 < np.median(route.durations) <= _DENSE_STEP)
 
 
-def end_motions(route: Waypoints, order: int, loop: bool) -> list[np.ndarray | None]:
-    """The derivatives with which a flight at the route's times starts and ends; None for rest."""
-    motions = [None if loop or order == 1 else _motion(route, end) for end in (0, -1)]
+def end_derivatives(route: Waypoints, order: int, loop: bool) -> list[np.ndarray | None]:
+    """Return the derivatives with which a timed route starts and ends; None for an end at rest."""
+    motions = [None if loop or order == 1 else _derivatives_at(route, end) for end in (0, -1)]
     return [None if motion is None else motion[: order - 1] for motion in motions]
 
 
-def _motion(route: Waypoints, end: int) -> np.ndarray | None:
-    """Velocity, acceleration and jerk at an end, if it cannot be at rest.
+def _derivatives_at(route: Waypoints, end: int) -> np.ndarray | None:
+    """Estimate the velocity, acceleration and jerk at an end, or return None if it is at rest.
 
     Stopping within one short sample would take an acceleration that no vehicle has.
     """
@@ -53,7 +56,7 @@ def _motion(route: Waypoints, end: int) -> np.ndarray | None:
 
 
 def _noise(times: np.ndarray, values: np.ndarray) -> float:
-    """The size of what no polynomial explains in a few samples. Rare corners do not count."""
+    """Estimate noise as what no polynomial explains in a few samples, leaving out rare corners."""
     starts = np.arange(0, len(times) - _WINDOW + 1, 1 + len(times) // _MOST_WINDOWS)
     windows = starts[:, None] + np.arange(_WINDOW)
     gaps = times[windows][:, :, None] - times[windows][:, None]
@@ -64,8 +67,10 @@ def _noise(times: np.ndarray, values: np.ndarray) -> float:
     return float(squares[: int(0.95 * len(squares)) + 1].mean() ** 0.5)
 
 
-def inflation(times: np.ndarray, values: np.ndarray, order: int = 2) -> tuple[float, float, float]:
-    """The noise in samples; what it adds to a derivative of a curve through them; and the rest."""
+def _noise_effect(
+    times: np.ndarray, values: np.ndarray, order: int = 2
+) -> tuple[float, float, float]:
+    """Return the noise, what it adds to a derivative of the interpolant, and that without it."""
     noise, step = _noise(times, values), np.median(np.diff(times))
     for k in range(order):
         values = (k + 1) * np.diff(values, axis=0) / (times[k + 1 :] - times[: -k - 1])[:, None]
@@ -73,23 +78,23 @@ def inflation(times: np.ndarray, values: np.ndarray, order: int = 2) -> tuple[fl
     return noise, _AMPLIFIED[order] * noise / step**order, max(squares, 0) ** 0.5
 
 
-def is_rough(route: Waypoints) -> bool:
-    """Whether a curve through these very positions would have accelerations of its own."""
-    if route.times is None or not is_dense(route):
-        return False
-    return inflation(route.times, route.positions)[1] > _HARMLESS / 10
+def is_noisy(route: Waypoints) -> bool:
+    """Return whether noise in dense samples would add acceleration to a curve through them."""
+    times = np.asarray(route.times)
+    return is_dense(route) and _noise_effect(times, route.positions)[1] > _HARMLESS / 10
 
 
 def warn_of_noise(route: Waypoints) -> None:
+    """Warn, and suggest a tolerance, if the route's radii do not cover the noise of its points."""
     if len(route.positions) < DENSE_COUNT:
         return
     if route.times is not None and is_dense(route) and (route.durations > 0).all():
-        noise, added, true = inflation(route.times, route.positions)
+        noise, added, true = _noise_effect(route.times, route.positions)
         if route.velocities is not None:
-            _, added, true = inflation(route.times, route.velocities, 1)
-        inflates = added > max(_HARMLESS, _INFLATING * true)
+            _, added, true = _noise_effect(route.times, route.velocities, 1)
+        inflates: bool | np.bool_ = added > max(_HARMLESS, _INFLATING * true)
     else:
-        noise, added, true = inflation(np.arange(float(len(route.positions))), route.positions)
+        noise, added, true = _noise_effect(np.arange(float(len(route.positions))), route.positions)
         step = np.linalg.norm(np.diff(route.positions, axis=0), axis=1).mean()
         inflates = 1e-3 * step < noise < step < _DENSE_LENGTH and added > _INFLATING * true
     if inflates and (route.radii is None or np.median(route.radii) < 2 * noise):
@@ -103,7 +108,7 @@ def warn_of_noise(route: Waypoints) -> None:
 
 
 def velocities_agree(route: Waypoints) -> bool:
-    """Whether dense samples move as their velocities say, give or take a fifth."""
+    """Return whether dense samples move as their velocities say, give or take a fifth."""
     if route.velocities is None or not is_dense(route):
         return True
     steps = route.durations[:, None] * (route.velocities[1:] + route.velocities[:-1]) / 2

@@ -2,106 +2,149 @@
 
 import heapq
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 import scipy
 
 from dptraj._curve.host import as_curve, on_host
-from dptraj._routes.curves import Curve
-from dptraj._routes.exchange import Trial, exchange
+from dptraj._curve.yaw import short_way
+from dptraj._plan.request import Request
+from dptraj._routes.exchange import Trial, exchange_knots
 from dptraj._routes.fitting import METRES_PER_RADIAN
-from dptraj._routes.waypoints import PAUSE, Waypoints, hovers, waits
+from dptraj._routes.flight import Flight, Yaw
+from dptraj._routes.requests import relaxed
+from dptraj._routes.waypoints import PAUSE, Waypoints, hover_durations, is_hover, select
 from dptraj._space.tube import from_leg
 
+# A builder makes the flight through the waypoints with the given indices.
+Builder = Callable[[np.ndarray], Flight]
+
 _EXCHANGES, _REFINEMENTS = 24, 20
-_CORNER = 2  # In radii: at first, a point is kept if it lies this far from the leg that skips it.
-_GOOD_ENOUGH = 1e-3  # Metres.
+_CORNER = 2  # At first, a point is kept if it lies this many radii from the leg that skips it.
+_GOOD_ENOUGH = 1e-3  # Exchanging stops once every waypoint is passed within these metres.
 _TRIAL_POINTS = 4000  # A trial is judged on about this many waypoints.
-_LENGTH_WEIGHT = 0.05  # A spline swings wide on a leg much longer than its neighbours.
+_LENGTH_WEIGHT = 0.05  # Long legs are split too, since a spline swings wide on them.
 
 
-def thin(
-    route: Waypoints, legs: int, build: Callable[[np.ndarray], Curve]
-) -> tuple[np.ndarray, Curve]:
-    """The indices of ``legs + 1`` waypoints whose curve passes near the rest, and that curve."""
+def to_count(route: Waypoints, legs: int | None, build: Builder) -> tuple[np.ndarray, Flight]:
+    """Choose waypoints for at most so many ``legs``, such that the flight passes near the rest.
+
+    Returns their indices and the flight. With no limit, or a loose one, all are chosen.
+    """
     count = len(route.positions)
-    changes = np.flatnonzero(np.diff(hovers(route))) + 1
-    held = {0, *changes.tolist(), count - 1}
-    if len(held) > legs + 1:
-        raise ValueError(f"the hovers of this route need at least {len(held) - 1} pieces")
+    if legs is None or count <= legs + 1:
+        return np.arange(count), build(np.arange(count))
+    fixed = np.union1d([0, count - 1], np.flatnonzero(np.diff(is_hover(route))) + 1)
+    if len(fixed) > legs + 1:
+        raise ValueError(f"the hovers of this route need at least {len(fixed) - 1} pieces")
     sample = np.arange(0, count, 1 + count // _TRIAL_POINTS)
 
-    def attempt(chosen: np.ndarray) -> Trial[Curve]:
-        curve, errors = build(chosen), np.zeros(legs)
-        if not all(curve.plans):
-            return Trial(chosen, errors, np.inf, None, curve)
-        misses = passes(route, chosen, curve, sample)[0]
+    def attempt(chosen: np.ndarray) -> Trial[Flight]:
+        flight, errors = build(chosen), np.zeros(legs)
+        if flight.planning_failed:
+            return Trial(chosen, errors, np.inf, None, flight)
+        misses = _closest_approaches(route, chosen, flight, sample)[0]
         np.maximum.at(errors, _leg_of(chosen, sample), misses)
-        wanted = sample[np.argmax(misses)] if misses.max() > _GOOD_ENOUGH else None
-        return Trial(chosen, errors, misses.max(), wanted, curve)
+        candidate = sample[np.argmax(misses)] if misses.max() > _GOOD_ENOUGH else None
+        return Trial(chosen, errors, misses.max(), candidate, flight)
 
-    first = _split_legs(route, sorted(held), legs, _LENGTH_WEIGHT)
-    best = exchange(attempt, first, held, _EXCHANGES)
+    first = _douglas_peucker(route, fixed.tolist(), legs, _LENGTH_WEIGHT)
+    best = exchange_knots(attempt, first, fixed, _EXCHANGES)
     return best.knots, best.result
 
 
-def outline(route: Waypoints, keep_times: bool) -> np.ndarray:
-    """The indices of the ends, the true hovers, and the corners that the radii do not cover."""
+def to_radii(
+    route: Waypoints, keep_times: bool, build: Builder
+) -> tuple[np.ndarray, Flight] | None:
+    """Choose few waypoints whose flight passes every other within its radius.
+
+    It starts from the ends, the hovers and the corners, and halves each leg that misses a point.
+    Returns their indices and the flight, or None if those first points are half of the route.
+    """
     assert route.radii is not None
-    pauses = np.flatnonzero(hovers(route) & (waits(route) >= PAUSE))
-    exact, count = np.flatnonzero(route.radii == 0), len(route.positions)
-    held = sorted({0, count - 1, *pauses.tolist(), *(pauses + 1).tolist(), *exact.tolist()})
-    enough = _CORNER * route.radii[route.radii > 0].min()
-    return _split_legs(route, held, count - 1, 0, enough, keep_times)
-
-
-def within_radii(
-    route: Waypoints, chosen: np.ndarray, build: Callable[[np.ndarray], Curve], keep_times: bool
-) -> tuple[np.ndarray, Curve]:
-    """Halve each leg of an `outline` whose curve misses a waypoint that was left out."""
-    assert route.radii is not None
-    everything = np.arange(len(route.positions))
-    for tries in range(1, _REFINEMENTS + 1):
-        curve = build(chosen)
-        if not all(curve.plans) or tries == _REFINEMENTS:
+    count, everything = len(route.positions), np.arange(len(route.positions))
+    pauses = np.flatnonzero(is_hover(route) & (hover_durations(route) >= PAUSE))
+    fixed = np.unique([0, count - 1, *pauses, *(pauses + 1), *everything[route.radii == 0]])
+    corner = _CORNER * route.radii[route.radii > 0].min()
+    refined = _douglas_peucker(route, fixed.tolist(), count - 1, 0, corner, keep_times)
+    if 2 * len(refined) >= count:
+        return None
+    for _ in range(_REFINEMENTS):
+        chosen, flight = refined, build(refined)
+        if not flight.planning_failed:
+            misses = _closest_approaches(route, chosen, flight, everything, keep_times)[0]
+            legs = _leg_of(chosen, everything[misses > route.radii + 1e-6])
+            refined = np.union1d(chosen, (chosen[legs] + chosen[legs + 1]) // 2)
+        if len(refined) == len(chosen):
             break
-        misses = passes(route, chosen, curve, everything, keep_times)[0]
-        legs = np.unique(_leg_of(chosen, everything[misses > route.radii + 1e-6]))
-        more = np.union1d(chosen, (chosen[legs] + chosen[legs + 1]) // 2)
-        if len(more) == len(chosen):
-            break
-        chosen = more
-    return chosen, curve
+    return chosen, flight
 
 
-def shortcut(route: Waypoints, chosen: np.ndarray) -> float:
-    """The farthest that a waypoint lies from the straight leg between the chosen ones round it."""
-    points = route.positions
-    offsets = (
-        from_leg(points[a:b] - points[[a]], points[[b]] - points[[a]]) for a, b in pairwise(chosen)
+def for_whole_route(
+    route: Waypoints, request: Request, chosen: np.ndarray, flight: Flight, yaw: Yaw
+) -> Flight:
+    """Make a flight through the ``chosen`` points answer the request for the whole route.
+
+    The result has its yaw, an arrival at every point, and its deviation from those left out.
+    """
+    everything, hovers = np.arange(len(route.positions)), is_hover(select(route, chosen)).sum()
+    flight = flight.with_notes(
+        *route.notes,
+        *[f"hovers or stops where a position repeats: {hovers}"] * bool(hovers),
+        request=request,
+        rushed=tuple(chosen[list(flight.rushed)]),
+        route=route,
+        origin=route.origin,
+    ).with_yaw(yaw)
+    if not flight.finite:
+        return replace(flight, arrivals=np.zeros(len(everything)))
+    if len(chosen) == len(everything):
+        return flight
+    timed, yaw_deviation = request.times is not None, None
+    distances, times = _closest_approaches(route, chosen, flight, everything, timed)
+    if route.yaw is not None and flight.yaw is not None:
+        yaw_deviation = abs(
+            short_way(as_curve(*on_host(flight.yaw))(times)[:, 0] - route.yaw)
+        ).max()
+    return flight.with_notes(
+        f"flies through {len(chosen)} of the {len(everything)} waypoints",
+        request=relaxed(request, chosen),
+        arrivals=times,
+        deviation=distances.max(),
+        yaw_deviation=yaw_deviation,
     )
-    return max(np.linalg.norm(x, axis=1).max() for x in offsets)
 
 
-def passes(
-    route: Waypoints, chosen: np.ndarray, curve: Curve, index: np.ndarray, keep_times: bool = False
+def chord_error(route: Waypoints, chosen: np.ndarray) -> float:
+    """Return the farthest that a waypoint lies from the straight leg between the chosen ones."""
+    points = route.positions
+    leg = _leg_of(chosen, np.arange(len(points)))
+    starts, ends = points[chosen[leg]], points[chosen[leg + 1]]
+    return np.linalg.norm(from_leg(points - starts, ends - starts), axis=1).max()
+
+
+def _closest_approaches(
+    route: Waypoints, chosen: np.ndarray, flight: Flight, index: np.ndarray, timed: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How near the curve comes to the waypoints at a rising ``index``, in their legs, and when."""
-    path = as_curve(*on_host(curve.trajectory))
-    bounds = path.x[curve.knots]
+    """Return how near a flight through the chosen points comes to those at ``index``, and when.
+
+    Each is looked for within its own leg, or at its own time if the route is ``timed``.
+    """
+    assert flight.arrivals is not None
+    path, bounds = as_curve(*on_host(flight.trajectory)), flight.arrivals
     points, leg = route.positions[index], _leg_of(chosen, index)
-    if keep_times and route.times is not None and not np.isnan(route.times).any():
+    if timed and route.times is not None and not np.isnan(route.times).any():
         times = np.minimum(route.times[index], path.x[-1])
         return np.linalg.norm(path(times) - points, axis=1), times
     times = np.empty(len(index))
     for k, (low, high) in enumerate(pairwise(np.searchsorted(leg, np.arange(len(chosen))))):
         grid = np.linspace(bounds[k], bounds[k + 1], 257)
         times[low:high] = grid[scipy.spatial.KDTree(path(grid)).query(points[low:high])[1]]
-    times = np.where(chosen[leg] == index, bounds[leg], times)
-    times = np.where(chosen[leg + 1] == index, bounds[leg + 1], times)
+    times = np.where(np.isin(index, chosen), bounds[np.searchsorted(chosen, index)], times)
     distances = np.linalg.norm(path(times) - points, axis=1)
-    for _ in range(3):  # Gauss-Newton steps, each kept only where it helps.
+    for _ in range(3):  # Each Gauss-Newton step is kept only where it helps.
         velocity = path(times, 1)
         step = ((points - path(times)) * velocity).sum(axis=1) / ((velocity**2).sum(axis=1) + 1e-30)
         trial = np.clip(times + step, bounds[leg], bounds[leg + 1])
@@ -114,37 +157,41 @@ def _leg_of(chosen: np.ndarray, index: np.ndarray) -> np.ndarray:
     return np.searchsorted(chosen[:-1], index, side="right") - 1
 
 
-def _split_legs(
+def _douglas_peucker(
     route: Waypoints,
     chosen: list[int],
     legs: int,
     length_weight: float,
-    enough: float = -1,
+    tolerance: float = -1,
     timed: bool = False,
 ) -> np.ndarray:
-    """Keep splitting the leg that is most bent or longest, as in Douglas and Peucker's method."""
+    """Add the point farthest from its leg, up to so many legs or until all are within tolerance.
+
+    If the route is ``timed``, a point is compared with where steady flight would be at its time.
+    """
     points = route.positions
     if route.yaw is not None:
         points = np.column_stack([points, METRES_PER_RADIAN * route.yaw])
     queue: list[tuple[float, int, int, int]] = []
 
-    def offer(low: int, high: int) -> None:
-        if high - low < 2:
-            return
-        inner, chord = points[low + 1 : high] - points[low], points[high] - points[low]
-        share = np.clip(inner @ chord / (chord @ chord or 1), 0, 1)
-        if timed and route.times is not None and not np.isnan(route.times[low : high + 1]).any():
-            since = route.times[low : high + 1] - route.times[low]
-            share = since[1:-1] / since[-1]
-        score = np.linalg.norm(inner - share[:, None] * chord, axis=1)
-        score += length_weight * np.linalg.norm(chord) * np.minimum(share, 1 - share)
-        heapq.heappush(queue, (-score.max(), low, low + 1 + int(np.argmax(score)), high))
+    def offer(*ends: int) -> None:
+        for low, high in ((a, b) for a, b in pairwise(ends) if b - a > 1):
+            inner, chord = points[low + 1 : high] - points[low], points[high] - points[low]
+            share = np.clip(inner @ chord / (chord @ chord or 1), 0, 1)
+            if (
+                timed
+                and route.times is not None
+                and not np.isnan(route.times[low : high + 1]).any()
+            ):
+                since = route.times[low : high + 1] - route.times[low]
+                share = since[1:-1] / since[-1]
+            score = np.linalg.norm(inner - share[:, None] * chord, axis=1)
+            score += length_weight * np.linalg.norm(chord) * np.minimum(share, 1 - share)
+            heapq.heappush(queue, (-score.max(), low, low + 1 + int(np.argmax(score)), high))
 
-    for low, high in pairwise(chosen):
-        offer(low, high)
-    while len(chosen) <= legs and queue and -queue[0][0] > enough:
+    offer(*chosen)
+    while len(chosen) <= legs and queue and -queue[0][0] > tolerance:
         _, low, middle, high = heapq.heappop(queue)
         chosen.append(middle)
-        offer(low, middle)
-        offer(middle, high)
+        offer(low, middle, high)
     return np.sort(chosen)

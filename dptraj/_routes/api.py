@@ -1,0 +1,203 @@
+"""`plan_route`: its arguments, and the `Plan` that it makes of a `Flight`."""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Real
+
+from dptraj import _validate as validate
+from dptraj._backend.tracing import is_traced
+from dptraj._curve.host import host_times
+from dptraj._limits import Limits, validate_limits
+from dptraj._plan import Plan, Status
+from dptraj._plan.heights import require_between
+from dptraj._routes import preparation, remarks
+from dptraj._routes.flight import Flight
+from dptraj._routes.planning import plan_flight
+from dptraj._routes.spaces import plan_in_map
+from dptraj._routes.waypoints import Waypoints, hover_durations, is_hover, per_point, point_name
+from dptraj._space.maps.world import RADIUS, Map, require_suited
+
+
+def plan_route(
+    route: Waypoints,
+    limits: Limits,
+    world: Map | None = None,
+    radius: float = RADIUS,
+    max_pieces: int | None = None,
+    *,
+    minimize: str | int | None = None,
+    time_weight: float = 32.0,
+    total_time: float | None = None,
+    keep_times: bool = False,
+    periodic: bool = False,
+    tolerance: Real[ArrayLike, " *N"] | None = None,
+    max_deviation: float | None = None,
+    yaw: str | float | None = None,
+    ground: bool = True,
+    max_steps: int | None = None,
+) -> Plan:
+    """Plan a flight along a table of waypoints or a mission, as `dptraj plan` does.
+
+    It keeps the route's holds, headings and radii, hovers where a position repeats, thins dense
+    samples, and fits the flight in ``max_pieces``. It runs on the host, so not under `jax.jit`,
+    `jax.vmap` or `jax.grad`. Arguments that are not listed here are those of `plan_waypoints`.
+
+    Args:
+        route: a `dptraj.io.Waypoints`, such as `dptraj.io.read_waypoints` returns.
+        world: a map in the route's coordinates. The points are then passed in order, by ways that
+            keep ``radius`` from every obstacle. It cannot be combined with hovers, ``keep_times``,
+            ``periodic`` or ``max_deviation``.
+        max_pieces: the most pieces that the flight may have; a Crazyflie holds 31. Waypoints may
+            then be missed, by up to ``plan.deviation``.
+        minimize: by default "snap", or "jerk" in a map.
+        keep_times: arrive at ``route.times``, where NaN is free. Otherwise they time only hovers.
+        periodic: return smoothly to the first point. The last may be the first again.
+        tolerance: pass this near each point, in place of ``route.radii``.
+        yaw: "forward", "none" or one heading in radians, in place of ``route.yaw``.
+        ground: keep above z = 0, if no waypoint is below that and ``limits`` has no floor.
+
+    Returns:
+        A plan in float64 NumPy arrays, whatever JAX's setting. Its verdict is on the final flight,
+        after any thinning, fitting and slowing. Its ``notes`` say what was assumed or changed.
+
+    Raises:
+        ValueError: on bad input, or if there is no way through the map.
+
+    Examples:
+        >>> from dptraj.io import Waypoints
+        >>> route = Waypoints(np.array([[0, 0, 1], [3, 0, 1], [3, 3, 2], [0, 4, 1]]))
+        >>> plan = plan_route(route, Limits(speed=2, acceleration=3))
+        >>> bool(plan.ok), plan.arrivals.shape
+        (True, (4,))
+    """
+    scalars = {"radius": radius, "total_time": total_time, "max_deviation": max_deviation}
+    if is_traced(getattr(route, "__dict__", None), limits, scalars, time_weight, tolerance, yaw):
+        raise ValueError("plan_route runs on the host; under jit, vmap or grad use plan_waypoints")
+    for name, value in scalars.items():
+        if value is not None:
+            validate.require_positive(name, validate.as_scalar(name, value))
+    for name, flag in {"keep_times": keep_times, "periodic": periodic, "ground": ground}.items():
+        validate.parse_flag(name, flag)
+    if not isinstance(yaw, str | None):
+        validate.require_finite("yaw", yaw := float(validate.as_scalar("yaw", yaw)))
+    elif yaw not in (None, "forward", "none"):
+        raise ValueError(f'yaw must be "forward", "none" or one heading; got {yaw!r}')
+    route = _parse_route(route, tolerance, keep_times)
+    expanded = preparation.expand(route, periodic, yaw is None, planning=True)
+    settings: dict = {
+        "minimize": ("snap" if world is None else "jerk") if minimize is None else minimize,
+        "max_pieces": None
+        if max_pieces is None
+        else validate.whole_number("max_pieces", max_pieces, 1),
+        "time_weight": time_weight,
+        "total_time": total_time,
+        "yaw": yaw,
+        "ground": ground,
+        "max_steps": max_steps,
+    }
+    open_air: dict = {"keep_times": keep_times, "max_deviation": max_deviation}
+    with jax.enable_x64(True):
+        if world is not None:
+            _refuse_in_map(world, expanded, **open_air, periodic=periodic)
+            flight = _in_map(world, expanded, limits, radius, settings)
+        elif radius != RADIUS:
+            raise ValueError("radius is the distance to keep from obstacles, so it needs a world")
+        else:
+            flight = plan_flight(route, limits, loop=periodic, **open_air, **settings)
+        plan = _as_plan(flight, route, expanded, time_weight)
+        if plan and not (keep_times or total_time or np.isinf(time_weight)):
+            plan = replace(plan, notes=(*plan.notes, *remarks.unused_limits(flight)))
+        return plan
+
+
+def _parse_route(route: Waypoints, tolerance: ArrayLike | None, keep_times: bool) -> Waypoints:
+    """Validate a route that may have been built by hand, and return it in float64."""
+    if not isinstance(route, Waypoints):
+        raise ValueError(f"route must be a dptraj.io.Waypoints; got {type(route).__name__}")
+    points = np.asarray(validate.as_waypoints(route.positions), float)
+    columns: dict = {"positions": points}
+    for name in ("positions", "times", "yaw", "velocities", "holds", "radii"):
+        if (value := getattr(route, name)) is None:
+            continue
+        label, shape = f"route.{name}", points.shape[: 1 + (name in ("positions", "velocities"))]
+        columns[name] = array = np.asarray(validate.as_array(label, value), float)
+        if array.shape != shape:
+            raise ValueError(f"{label} must have shape {shape}; got {array.shape}")
+        check = validate.require_amount if name in ("holds", "radii") else validate.require_finite
+        check(label, np.where(np.isnan(array) & (name == "times"), 0, array))
+    if tolerance is not None:
+        columns["radii"] = per_point("tolerance", tolerance, len(points))
+    if "yaw" in columns:
+        columns["yaw"] = np.unwrap(columns["yaw"])
+    times = columns.get("times", np.full(1, np.nan))
+    if keep_times and (times[0] != 0 or (np.diff(times[~np.isnan(times)]) <= 0).any()):
+        raise ValueError("keep_times needs route.times that start at zero and increase")
+    return replace(route, **columns)
+
+
+def _refuse_in_map(world: Map, route: Waypoints, **options: object) -> None:
+    """Raise on whatever is asked that a flight through a map cannot honour."""
+    require_suited(world, route.positions.shape[1])
+    for name, value in options.items():
+        if value:
+            raise ValueError(f"{name} cannot be used with a world")
+    if (hovers := is_hover(route)).any():
+        raise ValueError(
+            f"{point_name(route, int(hovers.argmax()))} has a hold or is repeated, but a flight "
+            "through a world cannot hover; plan the parts before and after it separately"
+        )
+
+
+def _in_map(world: Map, route: Waypoints, limits: Limits, radius: float, settings: dict) -> Flight:
+    """Plan through the points exactly, and note the columns that this leaves unused."""
+    validate_limits(limits, route.positions.shape[1])
+    require_between(limits, route.positions, np.dtype(float), partial(point_name, route))
+    notes = [
+        *route.notes,
+        *["in a map, the route's times are not kept"] * (route.times is not None),
+    ]
+    if route.radii is not None and route.radii.any():
+        notes.append("in a map, the flight is planned through the waypoints, whatever their radii")
+    return plan_in_map(world, route, limits, radius, **settings).with_notes(*notes)
+
+
+def _as_plan(flight: Flight, route: Waypoints, expanded: Waypoints, time_weight: float) -> Plan:
+    """Describe the final flight as a `Plan`, with arrivals at the points of the original route."""
+    assert flight.arrivals is not None
+    stray, cautions = remarks.straying(flight)
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=3)
+    plan, verdict, trajectory = flight.plan, flight.verdict, flight.trajectory
+    status = Status.OK if plan is None else Status(int(plan.code))
+    if status == (
+        Status.INFEASIBLE if verdict.ok else Status.OK
+    ):  # Later steps changed the verdict.
+        status = Status.STALLED if verdict.ok else Status.INFEASIBLE
+    duration = np.sum(trajectory.durations)
+    # A point that was merged into a longer hover is reached part of the way through that hover.
+    source, kept = preparation.original_indices(route), preparation.distinct_indices(expanded)
+    clock = host_times(hover_durations(expanded))
+    firsts = np.searchsorted(source, np.arange(len(route.positions)))
+    rushed = np.append(source, len(route.positions))[kept[list(flight.rushed)]]
+    result = Plan(
+        trajectory,
+        duration if np.isinf(time_weight) else trajectory.energy() + time_weight * duration,
+        np.int32(status),  # type: ignore[arg-type]
+        np.int32(0) if plan is None else plan.iterations,  # type: ignore[arg-type]
+        np.int32(0),  # type: ignore[arg-type]
+        *verdict,
+        yaw=flight.yaw,
+        arrivals=np.interp(clock[firsts], clock[kept], flight.arrivals),
+        rushed=None if flight.request.times is None else np.append(rushed, [-1, -1])[:2],  # type: ignore[arg-type]
+        corridor=None if plan is None else plan.corridor,
+        notes=flight.notes,
+        deviation=flight.deviation,
+        yaw_deviation=flight.yaw_deviation,
+        stray=stray,
+    )
+    return jax.tree.map(np.asarray, result)

@@ -1,0 +1,82 @@
+"""Preparing a route, so that every hold is a leg and a loop ends with its first point again."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from dptraj._limits import Limits, validate_limits
+from dptraj._routes import samples
+from dptraj._routes.waypoints import Waypoints, is_hover, point_name, select
+
+
+def expand(route: Waypoints, loop: bool, keep_yaw: bool, planning: bool = False) -> Waypoints:
+    """Repeat each point that has a hold, close a loop, and drop the yaw unless it is to be kept.
+
+    If ``planning``, the time of a new closing leg is left free. Otherwise it is estimated.
+    """
+    if route.holds is not None and route.holds.any():
+        holds, index = route.holds, original_indices(route)
+        again = np.append(False, np.diff(index) == 0)
+        times = None if route.times is None else route.times[index] + again * holds[index]
+        if times is not None and (late := again[:-1] & (np.diff(times) <= 0)).any():
+            at = index[late.argmax()]
+            raise ValueError(
+                f"{point_name(route, at)}: a hold of {holds[at]:g} s leaves no time to go on"
+            )
+        route = replace(select(route, index), times=times, holds=~again * holds[index])
+    route = route if keep_yaw else replace(route, yaw=None)
+    return _closed(route, planning) if loop else route
+
+
+def original_indices(route: Waypoints) -> np.ndarray:
+    """Return, for each point that `expand` makes but for a closing one, the point it came from."""
+    repeats = 1 if route.holds is None else 1 + (route.holds > 0)
+    return np.repeat(np.arange(len(route.positions)), repeats)
+
+
+def _closed(route: Waypoints, planning: bool) -> Waypoints:
+    points, size = route.positions, np.ptp(route.positions, axis=0).max()
+    if not size:
+        raise ValueError("a loop needs at least two different positions")
+    if abs(points[-1] - points[0]).max() <= 1e-6 * size:  # It is closed already, but for rounding.
+        return replace(route, positions=np.concatenate([points[:-1], points[:1]]))
+    closed = select(route, np.append(np.arange(len(points)), 0))
+    closed = replace(closed, yaw=None if closed.yaw is None else np.unwrap(closed.yaw))
+    if route.times is None or planning:
+        return replace(
+            closed, times=None if route.times is None else np.append(route.times, np.nan)
+        )
+    lengths = np.linalg.norm(np.diff(closed.positions, axis=0), axis=1)
+    pace = route.durations[~is_hover(route)].sum() / lengths[:-1].sum()
+    note = "no time is given for the leg that closes the loop; it has the mean speed of the others"
+    times = np.append(route.times, route.times[-1] + pace * lengths[-1])
+    return replace(closed, times=times, notes=(*route.notes, note))
+
+
+def distinct_indices(route: Waypoints) -> np.ndarray:
+    """Return the indices of all points but those in the middle of a hover that does not turn."""
+    idle = is_hover(route) & (route.yaw is None or np.diff(route.yaw) == 0)
+    return np.flatnonzero(np.concatenate([[True], ~(idle[:-1] & idle[1:]), [True]]))
+
+
+def merge_hovers(route: Waypoints) -> Waypoints:
+    """Make one leg of each run of hovers that does not turn."""
+    kept = distinct_indices(route)
+    holds = None if route.holds is None else np.add.reduceat(route.holds, kept)
+    return replace(select(route, kept), holds=holds)
+
+
+def clean(route: Waypoints, limits: Limits) -> Waypoints:
+    """Drop columns that say nothing or contradict the positions, and warn of noise."""
+    validate_limits(limits, route.positions.shape[1])
+    if not (agree := samples.velocities_agree(route)):
+        message = "the velocities do not match the positions and times, and were ignored"
+        warnings.warn(message, stacklevel=1)
+    route = replace(
+        route,
+        radii=route.radii if route.radii is not None and route.radii.any() else None,
+        velocities=route.velocities if agree and route.times is not None else None,
+    )
+    samples.warn_of_noise(route)
+    return route

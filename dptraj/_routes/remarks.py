@@ -1,0 +1,46 @@
+"""What is worth telling a user about a finished flight, beyond its verdict."""
+
+import numpy as np
+
+from dptraj._check.report import is_reached
+from dptraj._limits.table import confines, given, on_motion
+from dptraj._routes.extrema import cross_track_error
+from dptraj._routes.flight import Flight
+from dptraj._routes.waypoints import point_name
+
+# A flight strays far if it does so by these metres and this share of the shortest leg nearby; or,
+# at any scale, by this share of the longest.
+_FAR, _OF_SHORTEST, _OF_LONGEST = 1.0, 0.1, 0.5
+
+
+def straying(flight: Flight) -> tuple[float | None, list[str]]:
+    """Return how far a flight strays from its route's straight legs, and a warning if that is far.
+
+    The distance is None for a flight that has no route, or is not finite.
+    """
+    if (route := flight.route) is None or flight.arrivals is None or not flight.finite:
+        return None, []
+    distance, leg = cross_track_error(flight.trajectory, route.positions, flight.arrivals)
+    lengths = np.linalg.norm(np.diff(route.positions[max(leg - 1, 0) : leg + 3], axis=0), axis=1)
+    far = min(
+        max(_FAR, _OF_SHORTEST * lengths[lengths > 0].min(initial=np.inf)),
+        max(_FAR / 20, _OF_LONGEST * lengths.max()),
+    )
+    allowed = 0 if route.radii is None else 2 * route.radii.max()
+    if flight.request.region is not None or distance <= max(far, allowed):
+        return distance, []
+    return distance, [
+        f"the flight strays {distance:.3g} m from the straight leg between "
+        f"{point_name(route, leg)} and {point_name(route, leg + 1)}; "
+        "plan --max-deviation bounds that"
+    ]
+
+
+def unused_limits(flight: Flight) -> list[str]:
+    """Return a note if the flight reaches none of its limits, and so could be faster."""
+    limits, peaks = flight.request.limits, flight.verdict.report.peaks
+    names = [name for name in on_motion(limits) | given(limits, "yaw") if name in peaks]
+    reached = any(is_reached(peaks[name], limits.gravity) for name in names)
+    if reached or not confines(limits, flight.trajectory.coefficients.shape[-1]):
+        return []
+    return ["no limit is reached, since smoothness counts too; --fastest flies at the limits"]

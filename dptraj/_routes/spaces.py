@@ -1,0 +1,86 @@
+"""Planning a flight through free space, which is given as a corridor or as a map."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dptraj import _validate as validate
+from dptraj._limits import Limits
+from dptraj._plan import Plan, plan_corridor
+from dptraj._plan.maps import plan_map
+from dptraj._routes.flight import Flight, Yaw
+from dptraj._routes.requests import rest_to_rest
+from dptraj._routes.waypoints import Waypoints, ground_level
+from dptraj._space import Corridor
+from dptraj._space.maps.routing import NoWay
+from dptraj._space.maps.world import RADIUS, Map
+
+
+def plan_through(
+    space: Corridor | Map,
+    route: Waypoints,
+    limits: Limits,
+    radius: float = RADIUS,
+    *,
+    minimize: str | int = "jerk",
+    yaw: Yaw = None,
+    max_pieces: int | None = None,
+    budget: int | None = None,
+    **settings: Any,
+) -> Flight:
+    """Plan from rest to rest through the route's points, in a corridor or a map.
+
+    The keyword arguments are those of `plan_flight`, and ``settings`` those of `plan_corridor`.
+    """
+    (start, *inner, goal), world = route.positions, space if isinstance(space, Map) else None
+    function: Callable[..., Plan] = partial(plan_map, radius=radius) if world else plan_corridor
+    waypoints, budget = np.array(inner) if inner else None, max_pieces or budget or 0
+    planner = partial(
+        function, space, start, goal, limits, minimize=minimize, waypoints=waypoints, **settings
+    )
+    newton = settings.get("method") != "lbfgs"
+    plan = planner(pieces_per_polytope="auto" if newton else None)
+    corridor = space if isinstance(space, Corridor) else plan.corridor
+    assert corridor is not None
+    if newton and (legs := len(corridor) + len(inner)) <= budget < len(plan.trajectory.durations):
+        plan = planner(pieces_per_polytope=budget // legs)
+    request = rest_to_rest(route, limits, validate.parse_order(minimize))
+    request = request._replace(region=corridor, total_time=settings.get("total_time"))
+    flight = Flight(request, plan.trajectory, plan=plan, world=world, radius=radius)
+    flight = flight.with_headings(route.yaw, _knots_at(plan, inner))
+    return flight.with_yaw(yaw).fitted(max_pieces).slowed()
+
+
+def _knots_at(plan: Plan, waypoints: list[np.ndarray]) -> np.ndarray:
+    """Return the knots at which a plan starts, passes each of its waypoints in turn, and ends."""
+    positions, knots = np.asarray(plan.trajectory.coefficients)[:, 0], [0]
+    for point in waypoints:
+        distances = np.linalg.norm(positions[knots[-1] :] - point, axis=1)
+        knots.append(knots[-1] + int(np.argmax(distances <= distances.min() + 1e-6)))
+    return np.array([*knots, len(positions)])
+
+
+def plan_in_map(
+    world: Map,
+    route: Waypoints,
+    limits: Limits,
+    radius: float,
+    *,
+    ground: bool = True,
+    **settings: Any,
+) -> Flight:
+    """Call `plan_through`. With ``ground``, keep above z = 0 if the route does and has no floor."""
+    floor = ground_level(route)
+    deep = world.dimensions == 2 or world.lower[2] < 0 < world.upper[2]
+    if not (ground and limits.floor is None and floor is not None and deep):
+        return plan_through(world, route, limits, radius, **settings).with_notes(*world.notes)
+    points = "neither end" if len(route.positions) == 2 else "no waypoint"
+    note = f"{points} is below z = 0, so nor is the flight; see --floor none"
+    try:
+        flight = plan_through(world, route, replace(limits, floor=floor), radius, **settings)
+    except NoWay as error:
+        raise NoWay(f"{error}. Only ways above z = 0 were tried; see --floor none") from None
+    return flight.with_notes(*world.notes, note)
