@@ -11,6 +11,7 @@ import pytest
 from flights import densely, knots, peak, random_flight, values
 from scipy.integrate import simpson
 from scipy.spatial import KDTree
+from test_missions import at, item, wpl
 
 from dptraj import Limits, Map, Status, io, plan_route
 from dptraj._cli import main
@@ -99,6 +100,18 @@ def test_holds_hovers_and_headings_are_kept(periodic):
     assert np.allclose(densely(plan.trajectory)[-1], points[0]) == periodic
 
 
+def test_a_mission_is_flown_with_its_hold_and_its_notes(tmp_path):
+    stop = item(16, at(20, 0), 5, first=(2, 0, 0, 0))
+    (tmp_path / "mission").write_text(wpl(item(22, altitude=5), stop, item(178), item(20)))
+    route = io.read_waypoints(tmp_path / "mission")
+    plan = plan_route(route, LIMITS)
+    assert_passes(plan, route.positions)
+    waiting = plan.arrivals[route.holds.argmax()] + np.linspace(0, 2, 20)
+    assert abs(values(plan.trajectory, waiting, 1)).max() < 1e-8
+    assert route.notes and set(route.notes) <= set(plan.notes)
+
+
+@pytest.mark.filterwarnings("ignore:the flight strays")
 def test_times_are_kept_or_the_routes_own_points_are_blamed():
     route = Waypoints(SQUARE, np.array([0, np.nan, 9, 14]), holds=np.array([1, 0, 0, 0]))
     plan = plan_route(route, LIMITS, keep_times=True)

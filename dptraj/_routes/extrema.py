@@ -6,6 +6,7 @@ in NumPy, since a summary must not wait for the compiler.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -47,7 +48,8 @@ def _maximum(
 
 def extreme_height(trajectory: Trajectory, sign: int) -> float:
     """Return the greatest z of a flight in three dimensions or more, or the least for sign -1."""
-    return sign * _maximum(trajectory, lambda points, _: sign * points[..., 2])[0] + 0.0
+    heights = replace(trajectory, coefficients=np.asarray(trajectory.coefficients)[..., 2:3])  # type: ignore[arg-type]
+    return sign * _maximum(heights, lambda z, _: sign * z[..., 0])[0] + 0.0
 
 
 def excursion(trajectory: Trajectory, normals: np.ndarray, offsets: np.ndarray) -> float:
