@@ -29,7 +29,9 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(required=True)
-    for name in SUITES:
+    words = sys.argv[1:] or ["solver"]
+    # Only the chosen suite is imported, since the others may not run with an older dptraj.
+    for name in words[:1] if words[0] in SUITES else SUITES:
         try:
             suite = importlib.import_module(f"benchmarks.{name}")
         except ModuleNotFoundError as error:
@@ -37,7 +39,7 @@ def main() -> None:
         command = commands.add_parser(name, help=(suite.__doc__ or "").splitlines()[0])
         command.set_defaults(run=suite.run)
         suite.add_arguments(command)
-    arguments = parser.parse_args(sys.argv[1:] or ["solver"])
+    arguments = parser.parse_args(words)
     print(
         f"Python {platform.python_version()}, JAX {jax.__version__}, "
         f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores ({platform.machine()})"

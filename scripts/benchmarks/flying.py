@@ -2,8 +2,9 @@
 
 import argparse
 import time
-from collections.abc import Iterator
-from itertools import count, islice
+from collections.abc import Iterator, Sequence
+from itertools import chain, count, islice
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import dptraj
-from benchmarks import timing, witnesses
+from benchmarks import audit, families, timing, witnesses
 from benchmarks.cases import LIMITS
 
 PERIOD = 0.25  # Seconds of flight between two plans.
+_NAMED = 10  # The most failed problems of one family that are listed.
 
 
 def receding_horizon(
@@ -57,19 +59,70 @@ def _within(normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     return point
 
 
-def _feasibility(args: argparse.Namespace) -> None:
-    def row(kind: str) -> list[Any]:
-        found = []
-        for problem in islice(witnesses.problems(kind, args.seed), args.problems):
-            plan = problem.plan()
-            found.append(
-                (not plan, bool(plan) and not problem.flown_by(plan), int(plan.iterations))
-            )
-        refused, wrong, steps = np.array(found, int).T
-        return [kind, len(found), refused.sum(), wrong.sum(), np.median(steps), steps.max()]
+def _figures(outcomes: Sequence[families.Outcome]) -> dict[str, Any]:
+    steps = [x.iterations for x in outcomes]
+    return {
+        "refused": sum(not x.ok for x in outcomes),
+        "falsely ok": sum(bool(x.faults) for x in outcomes),
+        "of those, slow to recover": sum(audit.SLOW_RECOVERY in x.faults for x in outcomes),
+        "median iterations": f"{np.median(steps):g}",
+        "most": max(steps),
+    }
 
-    header = ["kind", "problems", "refused", "falsely ok", "median iterations", "most"]
-    timing.table(header, map(row, args.kinds))
+
+def _tabulate(found: Iterator[tuple[dict[str, Any], list[families.Outcome]]]) -> None:
+    """Print a row for each family as it is done, and then which of its problems failed."""
+    failures = []
+
+    def rows() -> Iterator[dict[str, Any]]:
+        for row, outcomes in found:
+            failed = [(k, x.faults) for k, x in enumerate(outcomes) if x.faults or not x.ok]
+            named = [f"{k} ({', '.join(faults) or 'refused'})" for k, faults in failed[:_NAMED]]
+            if failed:
+                failures.append(
+                    f"{row['kind']}: {', '.join(named)}{', ...' * (len(failed) > _NAMED)}"
+                )
+            yield row
+
+    first = next(each := rows())
+    timing.table([*first], ([*row.values()] for row in chain([first], each)))
+    print("", *failures, sep="\n")
+
+
+def _generated(args: argparse.Namespace, kind: str) -> tuple[dict, list[families.Outcome]]:
+    problems = islice(families.problems(kind, args.seed), args.problems)
+    results = [(problem, families.attempt(problem)) for problem in problems]
+    if args.record:
+        families.store(args.record, kind, results)
+    outcomes = [outcome for _, outcome in results]
+    return {"kind": kind, "problems": len(outcomes)} | _figures(outcomes), outcomes
+
+
+def _compared(kind: str, stored: families.Results) -> tuple[dict, list[families.Outcome]]:
+    """Plan stored problems. Costs are compared where both plans are ok and pass the audit."""
+    now, then = [families.attempt(x) for x, _ in stored], [outcome for _, outcome in stored]
+    row: dict[str, Any] = {"kind": kind, "problems": len(now)}
+    recorded = _figures(then)
+    row |= {name: f"{value} ({recorded[name]})" for name, value in _figures(now).items()}
+    ratios = {
+        k: a.cost / b.cost
+        for k, (a, b) in enumerate(zip(now, then, strict=True))
+        if a.ok and b.ok and not a.faults and not b.faults
+    }
+    worst = max(ratios, key=ratios.__getitem__, default=None)
+    row["mean cost ratio"] = f"{np.mean([*ratios.values()]):.5f}" if ratios else "-"
+    row["worst"] = "-" if worst is None else f"{ratios[worst]:.5f}, problem {worst}"
+    return row, now
+
+
+def _feasibility(args: argparse.Namespace) -> None:
+    if not args.against:
+        return _tabulate(_generated(args, kind) for kind in args.kinds or families.KINDS)
+    stored = families.load(args.against)
+    if missing := [kind for kind in args.kinds or () if kind not in stored]:
+        raise SystemExit(f"{args.against} does not hold these families: {', '.join(missing)}")
+    print("\nThe recorded version's figures are in brackets.")
+    _tabulate(_compared(kind, stored[kind][: args.problems]) for kind in args.kinds or stored)
 
 
 def _warm(args: argparse.Namespace) -> None:
@@ -109,12 +162,26 @@ _SECTIONS = {"feasibility": _feasibility, "warm": _warm, "horizon": _horizon}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--sections", nargs="+", choices=_SECTIONS, default=list(_SECTIONS))
-    parser.add_argument("--kinds", nargs="+", choices=witnesses.KINDS, default=witnesses.KINDS)
+    parser.add_argument("--sections", nargs="+", choices=_SECTIONS)
+    parser.add_argument("--kinds", nargs="+", choices=families.KINDS)
     parser.add_argument("--problems", type=int, default=2000, help="of each kind")
     parser.add_argument("--seed", type=int, default=0)
+    files = parser.add_mutually_exclusive_group()
+    files.add_argument(
+        "--record",
+        type=Path,
+        metavar="FILE",
+        help="add the problems to this file, with the results of the dptraj that is on PYTHONPATH",
+    )
+    files.add_argument(
+        "--against",
+        type=Path,
+        metavar="FILE",
+        help="plan the problems that --record stored, and compare the results; it is a pickle",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
-    for section in args.sections:
+    usual = ["feasibility"] if args.record or args.against else _SECTIONS
+    for section in args.sections or usual:
         _SECTIONS[section](args)

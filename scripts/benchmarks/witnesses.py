@@ -1,4 +1,4 @@
-"""Problems that are known to have an answer: each comes with a flight that passes `check`.
+"""Corridors that are known to have an answer: each comes with a flight that passes `check`.
 
 Sizes, speeds, accelerations and time weights are log-uniform over three decades, each on its own.
 Half of the witnesses are flown as fast as the limits allow, which leaves the least room.
@@ -9,9 +9,9 @@ from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.interpolate import PPoly
 
 import dptraj
+from benchmarks import audit
 from dptraj import Corridor, Limits, Trajectory
 
 KINDS = ("replan", "moving ends", "timed", "hall")
@@ -19,41 +19,31 @@ POLYTOPES, FACES = 6, 16
 
 
 class Problem(NamedTuple):
-    arguments: dict[str, Any]  # Of `plan_corridor`.
+    """The arguments of `plan_corridor` or `plan_waypoints`, and a flight that meets them."""
+
+    arguments: dict[str, Any]
     witness: Trajectory
 
     def plan(self, **changes: Any) -> dptraj.Plan:
-        return dptraj.plan_corridor(**self.arguments | changes)
+        planner: Any = (
+            dptraj.plan_corridor if "corridor" in self.arguments else dptraj.plan_waypoints
+        )
+        return planner(**self.arguments | changes)
 
     def passes(self, trajectory: Trajectory) -> bool:
         return bool(dptraj.check(trajectory, self.arguments["limits"], self.arguments["corridor"]))
 
+    def faults(self, plan: dptraj.Plan) -> list[str]:
+        """Return the names of what the plan breaks, by dense samples that SciPy takes."""
+        return audit.faults(self.arguments, plan.trajectory, plan.arrivals, plan.recovery_time)
+
     def flown_by(self, plan: dptraj.Plan) -> bool:
-        """Whether dense samples, taken by SciPy, bear the plan out."""
-        asked, durations = self.arguments, np.asarray(plan.trajectory.durations)
-        knots, limits = np.append(0, np.cumsum(durations[durations > 0])), asked["limits"]
-        curve = PPoly(
-            np.asarray(plan.trajectory.coefficients)[durations > 0, ::-1].swapaxes(0, 1), knots
-        )
-        times = np.linspace(knots[:-1], knots[1:], 100).ravel()
-        points, *rates = (curve(times, k) for k in range(3))
-        outside = [(a @ points.T - b[:, None]).max(0) for a, b in asked["corridor"].halfspaces()]
-        speed, acceleration = (np.linalg.norm(x, axis=1).max() / (1 + 1e-8) for x in rates)
-        wanted = [
-            [asked[point], *asked.get(f"{end}_derivatives", np.zeros((2, 3)))]
-            for end, point in (("start", "start"), ("end", "goal"))
-        ]
-        reached = [[curve(time, k) for k in range(3)] for time in knots[[0, -1]]]
-        return bool(
-            np.min(outside, axis=0).max() <= 1.01e-6
-            and speed <= limits.speed
-            and acceleration <= limits.acceleration
-            and np.allclose(reached, wanted, atol=1e-3)
-            and np.isclose(knots[-1], asked.get("total_time", knots[-1]), rtol=1e-6)
-        )
+        """Return whether dense samples bear the plan out."""
+        return not self.faults(plan)
 
 
-def _decades(rng: np.random.Generator, low: float) -> float:
+def decades(rng: np.random.Generator, low: float) -> float:
+    """Draw a number that is log-uniform over the three decades above ``low``."""
     return float(low * 10 ** rng.uniform(0, 3))
 
 
@@ -102,7 +92,7 @@ def _holder(corridor: Corridor, flight: Trajectory, time: float, way: int) -> in
 
 
 def _draw(kind: str, rng: np.random.Generator, hurry: bool, **options: Any) -> Problem:
-    size, weight = _decades(rng, 0.1), _decades(rng, 10.0)
+    size, weight = decades(rng, 0.1), decades(rng, 10.0)
     if kind == "hall":
         far = rng.uniform(5, 40)
         box = np.array([[-1, -1, 0], [far + rng.uniform(0.01, 1), 1, 2]])
@@ -117,7 +107,7 @@ def _draw(kind: str, rng: np.random.Generator, hurry: bool, **options: Any) -> P
         "corridor": _scaled(corridor, size),
         "start": start * size,
         "goal": goal * size,
-        "limits": Limits(speed=_decades(rng, 0.1), acceleration=_decades(rng, 0.1)),
+        "limits": Limits(speed=decades(rng, 0.1), acceleration=decades(rng, 0.1)),
         "time_weight": weight,
     }
     first = dptraj.plan_corridor(
