@@ -79,16 +79,24 @@ def _slope(orders: tuple[int, ...], values: tuple, changes: tuple) -> tuple[jax.
     return _spline(orders, *values), reduce(jnp.add, parts)
 
 
-@jax.jit
 def interpolated(field: Field, points: jax.Array) -> jax.Array:
-    corner, turn, spacing = (jnp.asarray(x).astype(points.dtype) for x in field[1:])
-    width, last = len(corner), np.array(field.samples.shape, points.dtype) - 2
+    """Return the smooth distance at points (..., D), in their type."""
+    # JAX gets copies, since it may reuse an array at the width of another trace: see `retyping`.
+    corner, turn, spacing = (np.array(x, points.dtype) for x in field[1:])
+    return _interpolated(field.samples, corner, turn, spacing, points)
+
+
+@jax.jit
+def _interpolated(
+    samples: jax.Array, corner: jax.Array, turn: jax.Array, spacing: jax.Array, points: jax.Array
+) -> jax.Array:
+    width, last = len(corner), np.array(samples.shape, points.dtype) - 2
 
     def at(point: jax.Array) -> jax.Array:
         place = short_sum((point - corner)[:, None] * turn, 0)
         within = jnp.where(place < 1, 1, jnp.where(place > last, last, place))
         cell = jnp.minimum(jnp.floor(within), last - 1)
-        block = jax.lax.dynamic_slice(field.samples, [*(cell - 1).astype(np.int32)], (4,) * width)
+        block = jax.lax.dynamic_slice(samples, [*(cell - 1).astype(np.int32)], (4,) * width)
         (block,), (shares,) = stored(block.astype(points.dtype)), stored(within - cell)
         value = _spline((0,) * width, block, shares)
         height, beyond = jnp.maximum(value, 0), spacing**2 * short_sum((place - within) ** 2, 0)
