@@ -9,7 +9,18 @@ import os
 import platform
 import sys
 
-SUITES = ("solver", "jobs", "precision", "planner", "flying", "maps", "lbfgs", "paper")
+SUITES = (
+    "solver",
+    "jobs",
+    "precision",
+    "planner",
+    "first",
+    "warm",
+    "flying",
+    "maps",
+    "lbfgs",
+    "paper",
+)
 
 # With these, glibc keeps all memory that is freed, so that no contender pays for page faults after
 # its first call. They are read only when a process starts.
