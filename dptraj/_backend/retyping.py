@@ -1,8 +1,8 @@
 """Repair of traces in which a NumPy array has the wrong width.
 
-JAX 0.12.1 converts a NumPy array to its own type once, and reuses that copy for as long as any
-trace holds it, whether or not float64 is on by then. So after a float32 `jax.jit` has closed over
-a float64 array, a float64 trace of the same array hands a float32 constant to operations that were
+JAX converts a NumPy array to its own type once, and reuses that copy for as long as any trace
+holds it, whether or not float64 is on by then. So after a float32 `jax.jit` has closed over a
+float64 array, a float64 trace of the same array hands a float32 constant to operations that were
 typed for float64. The functions here find the types that each operation was traced for, and keep
 our own float64 traces from spoiling a later float32 one in the same way.
 """
@@ -69,8 +69,10 @@ def release_arrays(jaxpr: Any, constants: Any = None) -> None:
         for atom in equation.invars:
             if isinstance(atom, core.Literal) and isinstance(atom.val, np.ndarray):
                 atom.val = atom.val.copy()
-        for inner in core.jaxprs_in_params(equation.params):
-            release_arrays(inner)
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple) else [value]:
+                if hasattr(inner, "eqns"):
+                    release_arrays(inner)
 
 
 def _open(jaxpr: Any) -> Any:

@@ -61,7 +61,7 @@ def _norm(vectors: np.ndarray) -> np.ndarray:
 
 
 def _instants(curve: PPoly, begin: float = 0.0, end: float = np.inf) -> np.ndarray:
-    knots = np.unique(curve.x.clip(begin, end))
+    knots = np.unique(curve.x.clip(min(begin, curve.x[-1]), end))
     return np.append(np.linspace(knots[:-1], knots[1:], _SAMPLES).T, knots[-1])
 
 
