@@ -4,6 +4,7 @@ A piece is a pair of its coefficients (8, 3), in ascending powers of time, and i
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -18,14 +19,15 @@ _TO_REST = np.array([0, 1, 0, 0, -2.5, 3, -1, 0])  # It covers 0.5, and brakes a
 
 def joined(pieces: Sequence[Piece]) -> Trajectory:
     """Return the trajectory that flies these pieces in turn."""
-    return Trajectory(*map(np.array, zip(*pieces, strict=True)))
+    arrays: list[Any] = [np.array(column) for column in zip(*pieces, strict=True)]
+    return Trajectory(*arrays)
 
 
 def end_state(piece: Piece, derivative: int = 0) -> np.ndarray:
     """Return the position, or a derivative of it, at the end of a piece."""
     coefficients, duration = piece
     polynomial = np.polynomial.polynomial
-    return polynomial.polyval(duration, polynomial.polyder(coefficients, derivative))
+    return np.asarray(polynomial.polyval(duration, polynomial.polyder(coefficients, derivative)))
 
 
 def _along(shape: np.ndarray, start: np.ndarray, step: np.ndarray, duration: float) -> Piece:

@@ -69,7 +69,7 @@ def arrival_times(rng: np.random.Generator) -> Problem:
         return first
     factor = rng.uniform(1.01, 1.02)
     free = rng.uniform(size=WAYPOINTS) < 0.4
-    free[[0, rng.integers(1, WAYPOINTS)]] = False
+    free[[0, int(rng.integers(1, WAYPOINTS))]] = False
     times = np.where(free, np.nan, factor * np.asarray(plan.arrivals))
     return Problem(arguments | {"times": times}, plan.trajectory.scale_time(factor))
 

@@ -110,9 +110,8 @@ def _draw(kind: str, rng: np.random.Generator, hurry: bool, **options: Any) -> P
         "limits": Limits(speed=decades(rng, 0.1), acceleration=decades(rng, 0.1)),
         "time_weight": weight,
     }
-    first = dptraj.plan_corridor(
-        **arguments | {"time_weight": rng.choice([weight, np.inf if hurry else weight])}
-    )
+    hurried: dict[str, Any] = {"time_weight": rng.choice([weight, np.inf if hurry else weight])}
+    first = dptraj.plan_corridor(**arguments | hurried)
     if not first.ok:
         raise AssertionError(f"a flight from rest to rest was refused: {first.message}")
     flight, duration = first.trajectory, float(first.trajectory.duration)
@@ -130,8 +129,8 @@ def _draw(kind: str, rng: np.random.Generator, hurry: bool, **options: Any) -> P
     if kind == "hall":
         arguments["corridor"] = _hall(rng, box * size, arguments["start"], arguments["goal"])
     else:
-        low = _holder(arguments["corridor"], flight, begin, rng.choice([-1, 0]))
-        high = _holder(arguments["corridor"], flight, end, rng.choice([0, 1]))
+        low = _holder(arguments["corridor"], flight, begin, int(rng.choice([-1, 0])))
+        high = _holder(arguments["corridor"], flight, end, int(rng.choice([0, 1])))
         arguments["corridor"] = _scaled(corridor, size, slice(low, high + 1))
     return Problem(arguments, flight.slice(begin, end))
 

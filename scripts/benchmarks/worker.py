@@ -103,7 +103,8 @@ def prepare(points: list[list[float]], polytopes: list[list[list]] | None = None
     def call() -> dptraj.Plan:
         if not pairs:
             return dptraj.plan_waypoints(stops, LIMITS)
-        return dptraj.plan_corridor(dptraj.Corridor.from_halfspaces(pairs), *stops[:2], LIMITS)
+        corridor = dptraj.Corridor.from_halfspaces(pairs)
+        return dptraj.plan_corridor(corridor, stops[0], stops[1], LIMITS)
 
     _prepared[:], plan = [call], call()
     return {"ok": bool(plan), "iterations": int(plan.iterations), "cost": float(plan.cost)}
@@ -121,7 +122,8 @@ def _note_compilation(event: str, *_: Any, **__: Any) -> None:
 
 def main() -> None:
     jobs: list[Callable[..., Any]] = [location, one_plan, six_plans, jitted_corridor, replanning]
-    by_name = {job.__name__: job for job in (*jobs, prepare, repeat)}
+    jobs += [prepare, repeat]
+    by_name = {job.__name__: job for job in jobs}
     jax.monitoring.register_event_duration_secs_listener(_note_compilation)
     for line in sys.stdin:
         name, arguments = json.loads(line)
