@@ -73,7 +73,7 @@ def replanning() -> dict[str, Any]:
     """Plan through a forest, then from successive states of that flight, then with other radii."""
     from benchmarks import audit, worlds  # The other jobs must not have SciPy loaded for them.
 
-    forest, flights = worlds.forest(0, size=16), []
+    forest, flights = worlds.forest(0, size=40), []
     start, goal = forest.places[[0, -1]]
 
     def plan(state: np.ndarray, radius: float = forest.radius) -> dptraj.Plan:
