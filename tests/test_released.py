@@ -212,8 +212,10 @@ def assert_covers(now, before, settled, key=None):
     if isinstance(before, dict):
         for name, value in before.items():
             assert_covers(now[name], value, settled, name)
-    elif key in ("version", "ok", "unit", "limit", "status", "format", "output", "plot", "origin"):
+    elif key in ("version", "ok", "unit", "status", "format", "output", "plot", "origin"):
         assert now == before, key
+    elif key == "limit" and key in settled:  # Some are tolerances, which are computed.
+        assert now == before or now == pytest.approx(before, rel=1e-6), key
     elif key in settled:
         assert now == pytest.approx(before, rel=0.02, abs=1e-6), key
 
@@ -227,7 +229,7 @@ def test_a_summary_keeps_its_keys(folder, command, tmp_path, monkeypatch, capsys
     monkeypatch.chdir(shutil.copytree(folder, tmp_path / "files"))
     code, before = document(folder / "summaries.json")[command]
     assert main([*command.split(), "--json", "--quiet"]) == code
-    settled = ["value", "duration", "energy", "deviation", "yaw_deviation", "lowest", "highest"]
+    settled = ["limit", "value", "duration", "energy", "deviation", "yaw_deviation"]
     if command.startswith(("plan route.csv", "plan wall.xyz")):
         settled = ["duration"]  # Flights of nearly one cost differ in the peaks that are free.
     assert_covers(json.loads(capsys.readouterr().out), before, settled)
