@@ -62,6 +62,14 @@ def as_scalar(name: str, value: Any) -> np.ndarray | jax.Array:
     return array
 
 
+def floats(name: str, value: Any) -> np.ndarray | jax.Array:
+    """Return an array of floats, which is in NumPy unless it is traced."""
+    array = as_array(name, value)
+    if not is_traced(array):
+        return np.asarray(array, float)
+    return array if array.dtype.kind == "f" else array.astype(float)
+
+
 def readable(value: Any) -> Any:
     """Floats to compare: in NumPy float64 if they can be read now, else in JAX's widest type."""
     known = concrete(value)

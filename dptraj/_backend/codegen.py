@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 
 _FUSED_PARTS = 8
+# XLA splits a reduction along a longer axis than this, and hands a larger one to a library.
+_LONGEST_AXIS, LARGEST_REDUCTION = 32, 4095
 
 
 def computed_once(value: Any) -> Any:
@@ -100,6 +102,33 @@ def matrix_product(matrix: np.ndarray, values: jax.Array, written_out: bool) -> 
     rows = ((0, -len(values) % 6), (0, 0))
     parts = tuple(jnp.pad(x, rows).reshape(-1, 6, x.shape[1]) for x in (matrix.T, values))
     return stored(lax.scan(add, total, parts)[0])[0]
+
+
+def small_product(left: Any, right: Any) -> jax.Array:
+    """``left @ right`` for small matrices, in a form that can be part of a kernel."""
+    (rows, inner), columns = left.shape, right.shape[1]
+    left, right = (x if isinstance(x, np.ndarray) else stored(x)[0] for x in (left, right))
+    if inner <= _LONGEST_AXIS and rows * inner * columns <= LARGEST_REDUCTION:
+        return stored((left[:, :, None] * right[None]).sum(1))[0]
+    more = -inner % 4
+    left, right = jnp.pad(left, ((0, 0), (0, more))), jnp.pad(right, ((0, more), (0, 0)))
+
+    def add(total: jax.Array, first: jax.Array) -> tuple[jax.Array, None]:
+        for k in range(4):
+            column = lax.dynamic_slice_in_dim(left, first + k, 1, 1, allow_negative_indices=False)
+            row = lax.dynamic_slice_in_dim(right, first + k, 1, 0, allow_negative_indices=False)
+            total += column * row
+        return total, None
+
+    total = jnp.zeros((rows, columns), right.dtype)
+    return stored(lax.scan(add, total, np.arange(0, inner, 4, dtype=np.uint32))[0])[0]
+
+
+def partly_reduced(reduction: Callable[..., jax.Array], values: jax.Array, width: int) -> jax.Array:
+    """Reduce a vector to a few rows of ``width``, each over at most 32 values, in vector code."""
+    rows = len(values) // width
+    each = max(n for n in range(1, _LONGEST_AXIS + 1) if rows % n == 0)
+    return stored(reduction(stored(values)[0].reshape(each, -1), axis=0))[0].reshape(-1, width)
 
 
 def whole_vectors(matrix: jax.Array) -> jax.Array:

@@ -25,7 +25,8 @@ def _is_float(value: Any) -> bool:
 
 def _widen(leaf: Any) -> Any:
     """Floats become float64. What is not traced goes through NumPy, which compiles nothing."""
-    array = leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
+    # It is copied, since JAX may remember the caller's own array as float32.
+    array = leaf if isinstance(leaf, jax.core.Tracer) else np.array(leaf)
     narrow = _is_float(array) and (array.dtype != float or is_weak(array))
     return array.astype(np.float64) if narrow else array
 

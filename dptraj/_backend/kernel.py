@@ -13,7 +13,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from dptraj._backend.primitive import Arrays, Batch, deferred
+from dptraj._backend.loops import INDEX, put, take
+from dptraj._backend.primitive import Arrays, Batch, deferred, type_like
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata
@@ -39,7 +40,7 @@ def hinted(function: Callable[..., Result], buffers: int = 0) -> Callable[..., R
         # XLA in JAX 0.10 aborts the process if such a region never reads one of its arguments.
         leaves = jax.tree.leaves(values[: len(values) - buffers])
         firsts = [x[(0,) * x.ndim].astype("float32") for x in leaves if x.size]
-        return function(*values), jnp.stack(firsts)
+        return function(*values), sum(firsts)
 
     def wrapped(*values: Any) -> Result:
         if not _hint_enabled():
@@ -68,6 +69,8 @@ def _calls_library(part: Any) -> bool:
     """Whether a jaxpr does, or any within the parameter of an equation."""
     if isinstance(part, tuple):
         return any(map(_calls_library, part))
+    if isinstance(program := getattr(part, "program", None), _Rows):
+        return _calls_library(program.row.traced.jaxpr)
     for equation in getattr(part, "eqns", ()):
         name = equation.primitive.name
         large = name.startswith("reduce") and equation.invars[0].aval.size > _LARGEST_REDUCTION
@@ -126,3 +129,86 @@ def one_kernel(function: Callable[..., Result], hint: bool = True) -> Callable[.
 def in_turn(function: Callable[..., Result]) -> Callable[..., Result]:
     """For a function too large for a kernel: under `jax.vmap`, a CPU still loops over the batch."""
     return one_kernel(function, hint=False)
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """The operands are a count, ``shared`` whole arrays, those to map over, and ``spare`` ones."""
+
+    row: _Kernel
+    shared: int
+    spare: int
+
+    def _split(self, operands: Arrays) -> tuple[jax.Array, Arrays, Arrays, Arrays]:
+        middle, end = 1 + self.shared, len(operands) - self.spare
+        return operands[0], operands[1:middle], operands[middle:end], operands[end:]
+
+    def result_types(self, operands: Arrays) -> Sequence[Any]:
+        rows = self._split(operands)[2][-1]
+        return [
+            type_like(rows, (len(rows), *like.shape)).update(dtype=like.dtype)
+            for like in self.row.result_types(operands)
+        ]
+
+    def portable(self, operands: Arrays, accelerated: bool = False, size: int = 1) -> Arrays:
+        count, shared, mapped, _ = self._split(operands)
+
+        def one(index: jax.Array, rows: Arrays) -> Arrays:
+            results = self.row.portable([*shared, *rows])
+            return [jnp.where(index < count, x, jnp.zeros_like(x)) for x in results]
+
+        return jax.vmap(one)(jnp.arange(len(mapped[0]), dtype=INDEX), mapped)
+
+    def on_one_cpu(self, batch: Batch) -> Arrays:
+        def loop(operands: Arrays) -> Arrays:
+            count, shared, mapped, spare = self._split(operands)
+
+            def one(index: jax.Array, results: Arrays) -> Arrays:
+                found = self.row.portable([*shared, *(take(x, index) for x in mapped)])
+                return [put(x, index, row) for x, row in zip(results, found, strict=True)]
+
+            spare = spare or [
+                jnp.zeros_like(mapped[-1], like.dtype, like.shape)
+                for like in self.result_types(operands)
+            ]
+            return jax.lax.fori_loop(jnp.zeros_like(count), count, one, list(spare))
+
+        def each(operands: Arrays) -> Arrays:
+            return batch._replace(operands=operands).scan(lambda _, x: (_, loop(x)), ())[1]
+
+        return (hinted(each) if self.row.hint else each)(batch.operands)
+
+
+def map_rows(
+    function: Callable[..., Result],
+    count: jax.Array,
+    shared: Any,
+    *mapped: Any,
+    into: Any = None,
+    hint: bool = True,
+) -> Result:
+    """Stack ``function(shared, *row)`` for the first ``count`` rows of pytrees, and then zeros.
+
+    A CPU loops over those rows alone, and other devices take all rows at once. As in `one_kernel`,
+    the function must not close over traced values, and cannot be differentiated.
+
+    Args:
+        into: an earlier result that is no longer needed. A CPU overwrites it, and so spends no time
+            at all on the other rows.
+        hint: false within another kernel.
+    """
+    leaves, structure = jax.tree.flatten((shared, mapped))
+    spare, whole = jax.tree.leaves(into), len(jax.tree.leaves(shared))
+    operands = [count.astype(INDEX), *map(jnp.asarray, leaves), *spare]
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        operands = jax.lax.optimization_barrier(operands)
+
+    @jax.jit
+    def row(*operands: jax.Array) -> Result:
+        shared, rows = jax.tree.unflatten(structure, operands)
+        return function(shared, *rows)
+
+    rows = operands[whole + 1 : len(leaves) + 1]
+    traced = row.trace(*operands[1 : whole + 1], *(take(x, 0) for x in rows))
+    results = deferred(_Rows(_Kernel(row, traced, hint), whole, len(spare)), operands)
+    return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)

@@ -1,4 +1,4 @@
-"""Whole programs on disk, for a process that dptraj owns.
+"""Compiling in threads; and whole programs on disk, for a process that dptraj owns.
 
 JAX's own cache is keyed by the lowered program, so it saves neither tracing nor lowering. These
 are keyed by all that decides that program, and a hit skips both.
@@ -9,20 +9,21 @@ import os
 import pickle
 import platform
 import tempfile
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager, suppress
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jaxlib
 import numpy as np
 
-from dptraj._backend.tracing import is_traced
-
 _folders: list[Path] = []
-_loaded: dict[Path, Any] = {}
+_settings: list[float] = []  # JAX's own setting, once for each thread that is storing a program.
+_lock = threading.Lock()
 
 
 @contextmanager
@@ -34,22 +35,38 @@ def kept_in(folder: Path) -> Iterator[None]:
         _folders.pop()
 
 
-def remembered(function: Any, *static: Any) -> Callable[..., Any]:
-    """A jitted function with its first, static, arguments given. Within `kept_in`, it is stored."""
-    plain = partial(function, *static)
+class Compiling(NamedTuple):
+    """A program that may still be compiling, and the types of its results."""
 
-    def call(*arguments: Any) -> Any:
-        if is_traced(arguments):
-            return plain(*arguments)
-        leaves, tree = jax.tree.flatten(arguments)
-        facts = (function.__module__, static, tree, [*map(jax.typeof, leaves)], _surroundings())
-        digest = hashlib.sha256(repr((facts, jax.config.values)).encode()).hexdigest()
-        path = _folders[-1] / f"jit_{function.__name__}-{digest}-whole"
-        if path not in _loaded:
-            _loaded[path] = _load(path) or _store(path, function.lower(*static, *arguments))
-        return _loaded[path](*arguments)
+    compiled: Future
+    result_types: Any
 
-    return call if _folders else plain
+
+def compiling(function: Any, arguments: tuple) -> Compiling:
+    """Start to compile a jitted function, in a thread. Within `kept_in`, it is stored."""
+    types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
+    path, future = _path(function, types) if _folders else None, Future[Any]()
+    if path is not None and (program := _load(path)) is not None:
+        future.set_result(program)
+        return Compiling(future, program.out_info)
+    lowered = function.lower(*types)
+
+    def work() -> None:
+        try:
+            future.set_result(lowered.compile() if path is None else _store(path, lowered))
+        except BaseException as error:  # The caller gets it, in place of the program.
+            future.set_exception(error)
+
+    threading.Thread(target=work).start()
+    return Compiling(future, lowered.out_info)
+
+
+def _path(function: Any, types: tuple) -> Path:
+    leaves, tree = jax.tree.flatten(types)
+    settings = {k: v for k, v in jax.config.values.items() if "persistent_cache" not in k}
+    facts = (function.__module__, tree, leaves, _surroundings(), settings)
+    digest = hashlib.sha256(repr(facts).encode()).hexdigest()
+    return _folders[-1] / f"jit_{function.__name__}-{digest}-whole"
 
 
 @cache
@@ -80,15 +97,24 @@ def _load(path: Path) -> Any:
     return None
 
 
-def _store(path: Path, lowered: Any) -> Any:
-    # It stays out of JAX's cache, since a program that came from there cannot be stored again.
+@contextmanager
+def _outside_jax_cache() -> Iterator[None]:
+    """Keep programs out of JAX's cache, since one that came from there cannot be stored again."""
     setting = "jax_persistent_cache_min_compile_time_secs"
-    before = jax.config.values[setting]
-    jax.config.update(setting, 1e9)
+    with _lock:
+        _settings.append(_settings[0] if _settings else jax.config.values[setting])
+        jax.config.update(setting, 1e9)
     try:
-        program = lowered.compile()
+        yield
     finally:
-        jax.config.update(setting, before)
+        with _lock:
+            before = _settings.pop()
+            jax.config.update(setting, 1e9 if _settings else before)
+
+
+def _store(path: Path, lowered: Any) -> Any:
+    with _outside_jax_cache():
+        program = lowered.compile()
     with suppress(Exception):  # Then it is compiled again next time.
         from jax.experimental.serialize_executable import serialize
 

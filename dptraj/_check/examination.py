@@ -41,13 +41,13 @@ def examine(
     rtol: Scalar | None = None,
     jump_tolerance: Scalar = JUMP_TOLERANCE,
     apart: bool = False,
-    excused: dict[str, jax.Array] | None = None,
+    relaxed: dict[str, jax.Array] | None = None,
 ) -> Report:
     """`check` without validation, on the first ``count`` pieces.
 
     With ``apart``, the verdict has searches of its own. They are much shorter than those for the
     values, which the compiler then drops if the caller does not read them. A limit that is
-    ``excused`` is measured from that piece on.
+    ``relaxed`` is measured from that piece on.
     """
     dtype = validate.float_dtype()
     rtol = default_rtol(trajectory) if rtol is None else rtol
@@ -55,7 +55,7 @@ def examine(
         partial(jnp.asarray, dtype=dtype), (limits, region, rtol, jump_tolerance)
     )
     path = _Channel("position", trajectory, count, rtol, apart)
-    groups = path.measure(limits, tolerance, excused or {})
+    groups = path.measure(limits, tolerance, relaxed or {})
     if region is not None:
         found = jax.tree.map(lambda x: x[None], excursion(path.curve(0), region, path.count))
         allowed = (1 + rtol) * region.tolerance
@@ -116,8 +116,8 @@ class _Channel:
         own *= self.powers[:, : own.shape[1]]
         return jnp.pad(own, ((0, 0), (0, (size or own.shape[1]) - own.shape[1]), (0, 0)))
 
-    def measure(self, limits: Limits, tolerance: jax.Array, excused: dict) -> list[_Group]:
-        groups, highest = self._extremes(limits, excused)
+    def measure(self, limits: Limits, tolerance: jax.Array, relaxed: dict) -> list[_Group]:
+        groups, highest = self._extremes(limits, relaxed)
         return [*groups, self._jumps(limits, highest, tolerance)]
 
     def _allowed(self, bounds: dict[str, EitherArray | None]) -> jax.Array:
@@ -125,7 +125,7 @@ class _Channel:
         signs = np.array([quantity(name).sign for name in bounds], self.durations.dtype)
         return jnp.minimum((signs + self.rtol) * _ceilings(bounds), jnp.finfo(signs.dtype).max)
 
-    def _extremes(self, limits: Limits, excused: dict) -> tuple[list[_Group], dict[str, jax.Array]]:
+    def _extremes(self, limits: Limits, relaxed: dict) -> tuple[list[_Group], dict[str, jax.Array]]:
         """One search for each measure; and a rough bound on each quantity."""
         rows, (_, size, width) = measured(limits, self.name), self.coefficients.shape
         # With fewer than three axes, the flight is level.
@@ -134,8 +134,8 @@ class _Channel:
         def signal(name: str, row: Row, size: int) -> jax.Array:
             more = ((0, 0), (0, 0), (0, level))
             curves = [jnp.pad(self.curve(k, size), more) for k in row.derivatives]
-            if name in excused:
-                counts = (jnp.arange(len(self.durations)) >= excused[name]).astype(float)
+            if name in relaxed:
+                counts = (jnp.arange(len(self.durations)) >= relaxed[name]).astype(float)
                 curves = [curve * counts[:, None, None] for curve in curves]
             return row.kind.signal(limits.gravity, *curves)
 

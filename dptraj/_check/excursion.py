@@ -13,7 +13,7 @@ from dptraj._backend.loops import take
 from dptraj._check.search import NOISE, PATIENCE, Finding, Summit, climb, moving, near, slope
 from dptraj._curve.integrals import safe_norm
 from dptraj._curve.piece import evaluate
-from dptraj._space import Corridor, Region
+from dptraj._space import Region, Tube
 from dptraj._space.tube import from_leg
 from dptraj._types import Scalar
 
@@ -35,7 +35,7 @@ def _beyond_radius(cell: jax.Array, origin: jax.Array, points: jax.Array) -> jax
 
 
 def _cells(region: Region) -> tuple[jax.Array, Reach]:
-    if isinstance(region, Corridor):
+    if not isinstance(region, Tube):
         offsets = jnp.where(jnp.any(region.normals != 0, axis=-1), region.offsets, jnp.inf)
         return jnp.concatenate([region.normals.mT, offsets[:, None]], axis=1), _beyond_faces
     columns = [region.starts, region.ends - region.starts, region.radii[:, None]]

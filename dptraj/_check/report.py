@@ -58,6 +58,7 @@ def _quantities() -> Iterator[tuple[str, Quantity]]:
     yield "waypoint", Quantity("m", "A waypoint is missed by")
     yield "heading", Quantity("rad", "A heading is missed by")
     yield "arrival", Quantity("s", "An arrival time is missed by")
+    yield "recovery", Quantity("s", "The recovery from the start takes", 1, True)
     yield "hold", Quantity("s", "A hold is missed by")
     yield "total_time", Quantity("s", "The total time is missed by")
 

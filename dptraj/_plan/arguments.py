@@ -1,4 +1,4 @@
-"""Checks on the planners' arguments. Concrete values raise; traced ones clear `Effort.valid`."""
+"""Checks on the planners' arguments. Concrete values raise; traced ones clear `Settings.valid`."""
 
 from functools import partial
 from typing import Any
@@ -17,34 +17,45 @@ from dptraj._curve.trajectory import Trajectory, as_single
 from dptraj._limits import Limits, given, validate_limits
 from dptraj._limits.table import confines, is_vector
 from dptraj._padding import repeat_last
-from dptraj._plan.request import Effort, Options, Request
-from dptraj._space.corridor import Corridor
+from dptraj._plan import leg_limits
+from dptraj._plan.request import Options, Request, Settings
+from dptraj._space.corridor import Corridor, Polytopes
 from dptraj._space.faces import beyond, joined
 from dptraj._types import EitherArray, Flag
+from dptraj._validate import floats
 
 _NEWTON_ORDERS = (2, 3, 4)
-
-
-def floats(name: str, value: Any) -> EitherArray:
-    """An array of floats, in NumPy unless it is traced."""
-    array = validate.as_array(name, value)
-    if not is_traced(array):
-        return np.asarray(array, float)
-    return array if array.dtype.kind == "f" else array.astype(float)
+_FAR = 1e12  # Metres. It stands in for an infinite deviation.
 
 
 def positive_scalar(name: str, value: Any) -> tuple[Any, Flag]:
-    """The value, and whether it is valid. None passes."""
+    """Return the value, and whether it is valid. None passes."""
     if value is None:
         return None, True
     array = floats(name, validate.as_scalar(name, value))
     return array, validate.require_positive(name, array)
 
 
-def _time_weight(value: Any, newton: bool, limits: Limits, width: int) -> tuple[Any, Flag]:
+def deviations(value: Any, legs: int) -> tuple[Any, Flag]:
+    """Return ``max_deviation`` as a scalar or with one entry for each leg, and its validity."""
+    if not is_vector(value):
+        return positive_scalar("max_deviation", value)
+    radii = floats("max_deviation", value)
+    if radii.shape != (legs,):
+        raise ValueError(
+            f"max_deviation must be a scalar, or have one entry for each of the {legs} legs; "
+            f"got shape {radii.shape}"
+        )
+    valid = validate.require("max_deviation", radii, lambda x: x > 0, "positive")
+    return namespace(radii).minimum(radii, _FAR), valid
+
+
+def _time_weight(value: Any, newton: bool, limits: list[Limits], width: int) -> tuple[Any, Flag]:
     weight = floats("time_weight", validate.as_scalar("time_weight", value))
     valid = validate.require("time_weight", weight, lambda x: x > 0, "positive")
-    if (not is_traced(weight) and weight < np.inf) or (newton and confines(limits, width)):
+    if not is_traced(weight) and weight < np.inf:
+        return weight, valid
+    if newton and all(confines(leg_limits.without_lifted(x), width) for x in limits):
         return weight, valid
     need = "limits that bound the flight in every direction" if newton else 'method="newton"'
     return weight, valid & validate.insist(
@@ -53,7 +64,7 @@ def _time_weight(value: Any, newton: bool, limits: Limits, width: int) -> tuple[
 
 
 def _warm_start(value: Any, order: int, width: int) -> Trajectory | None:
-    """With at least the coefficients of a plan. Its values need not be sound."""
+    """Return a warm start with at least the coefficients of a plan. Its values may be unsound."""
     if value is None:
         return None
     curve = as_single("warm_start", value)
@@ -86,7 +97,7 @@ def parse(
     *,
     newton: bool,
     minimize: str | int,
-    limits: Limits,
+    limits: Limits | list[Limits],
     points: EitherArray,
     dtype: np.dtype,
     ends: tuple[Any, Any],
@@ -95,14 +106,22 @@ def parse(
     max_steps: Any,
     warm_start: Any,
     recover: Any,
-) -> tuple[Options, Request, Effort]:
-    """What both planners take. ``points`` (N, D) are all that must be passed."""
-    valid = validate_limits(limits, points.shape[1])
+) -> tuple[Options, Request, Settings]:
+    """Parse the arguments that both planners take.
+
+    ``points`` (N, D) are all that must be passed. A list of limits comes from `leg_limits.parse`.
+    """
+    valid: Flag = True
+    if isinstance(limits, list):
+        entries, rows = limits, leg_limits.stacked(limits)
+        limits = leg_limits.loosest(rows)
+    else:
+        valid, rows = validate_limits(limits, points.shape[1]), None
+        entries = [limits := jax.tree.map(partial(floats, "limits"), limits, is_leaf=is_vector)]
     order = newton_order(minimize, limits) if newton else validate.parse_order(minimize)
-    limits = jax.tree.map(partial(floats, "limits"), limits, is_leaf=is_vector)
     if time_weight is None:
         raise ValueError("time_weight must be a positive number; got None")
-    time_weight, good_weight = _time_weight(time_weight, newton, limits, points.shape[1])
+    time_weight, good_weight = _time_weight(time_weight, newton, entries, points.shape[1])
     total_time, good_time = positive_scalar("total_time", total_time)
     states, moving, width = [], False, points.shape[1]
     for name, value in zip(("start_derivatives", "end_derivatives"), ends, strict=True):
@@ -120,20 +139,21 @@ def parse(
         start_derivatives=states[0],
         end_derivatives=states[1],
         total_time=total_time,
+        leg_limits=rows,
     )
     valid &= good_weight & good_time
     options = Options(order, dtype, moving, recover=validate.parse_flag("recover", recover))
     return (
         options,
         request,
-        Effort(time_weight, max_steps, valid, _warm_start(warm_start, order, width)),
+        Settings(time_weight, max_steps, valid, _warm_start(warm_start, order, width)),
     )
 
 
-def with_running_cost(effort: Effort, function: Any, width: int, dtype: np.dtype) -> Effort:
-    """It is traced in float64; or in the result's type, if it cannot take that."""
+def with_running_cost(settings: Settings, function: Any, width: int, dtype: np.dtype) -> Settings:
+    """Add a running cost. It is traced in float64, or else in the result's type."""
     if function is None:
-        return effort
+        return settings
     if not callable(function):
         raise ValueError(f"running_cost must be a function; got {type(function).__name__}")
 
@@ -151,8 +171,8 @@ def with_running_cost(effort: Effort, function: Any, width: int, dtype: np.dtype
     except TypeError:
         closure = Closure.of(scalar, *[jax.ShapeDtypeStruct((width,), dtype)] * 3)
     reason = "running_cost needs a finite time_weight, to be weighed against"
-    timed = validate.insist(effort.time_weight < np.inf, reason)
-    return effort._replace(running_cost=closure, valid=effort.valid & timed)
+    timed = validate.insist(settings.time_weight < np.inf, reason)
+    return settings._replace(running_cost=closure, valid=settings.valid & timed)
 
 
 def counted(count: EitherArray, size: int) -> Flag:
@@ -160,24 +180,25 @@ def counted(count: EitherArray, size: int) -> Flag:
     return validate.require("corridor.count", count, lambda x: (x >= 1) & (x <= size), expected)
 
 
-def fitted(corridor: Corridor, size: int) -> Corridor:
-    """As a planner takes it: floats, and so many polytopes."""
+def fitted(corridor: Corridor, size: int) -> Polytopes:
+    """Return the corridor as a planner takes it: as floats, and with so many polytopes."""
     normals, offsets = (floats("corridor", x) for x in (corridor.normals, corridor.offsets))
     # Faces of padding cost time. A count that is no power of two was chosen, and stays.
     if corridor.count is None and not is_traced(normals) and normals.shape[1].bit_count() == 1:
         faces = 8 * (np.flatnonzero(normals.any(axis=(0, 2))).max(initial=0) // 8 + 1)
         normals, offsets = normals[:, :faces], offsets[:, :faces]
-    return Corridor(repeat_last(normals, size), repeat_last(offsets, size), corridor.tolerance)
+    tolerance = np.float64(corridor.tolerance)
+    return Polytopes(repeat_last(normals, size), repeat_last(offsets, size), tolerance)
 
 
 def resolvable(name: str, points: EitherArray, dtype: np.dtype) -> Flag:
-    """Whether points are finite, and a result of this type can pass through them."""
+    """Return whether points are finite, and a result of this type can pass through them."""
     known = concrete(points)
     return guard_points(name, lax.stop_gradient(points) if known is None else known, dtype)
 
 
 def find_homes(corridor: Corridor, waypoints: Any) -> tuple[list, Flag]:
-    """For each waypoint, the first polytope that holds it, from that of the one before."""
+    """Return for each waypoint the first polytope that holds it, from that of the one before."""
     if waypoints.ndim != 2 or waypoints.shape[1] != corridor.dimensions:
         raise ValueError(
             f"waypoints must have shape (points, {corridor.dimensions}); got {waypoints.shape}"

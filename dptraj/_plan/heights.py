@@ -6,25 +6,26 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from dptraj import _validate as validate
 from dptraj._backend.tracing import is_traced, namespace
 from dptraj._limits import Limits, on_height
 from dptraj._limits.kinds import up
 from dptraj._plan.request import Request
-from dptraj._space.corridor import Corridor
+from dptraj._space.corridor import Corridor, Polytopes
 from dptraj._types import EitherArray, Flag
 
 
 def rounding(dtype: np.dtype) -> float:
-    """A point is on a limit if it is within this share of it."""
+    """Return the share of a height within which a point of this type counts as on it."""
     return 2 * float(np.finfo(dtype).eps)
 
 
 def require_between(
     limits: Limits, points: EitherArray, dtype: np.dtype, name: Callable[[int], str]
 ) -> Flag:
-    """That points (N, D) are within the heights. ``name`` says what to call one that is not."""
+    """Require points (N, D) to be within the heights. ``name`` names one that is not."""
     ok: Flag = True
     for label, row in on_height(limits).items():
         limit, points = validate.readable(row.value), validate.readable(points)
@@ -41,45 +42,49 @@ def require_between(
     return ok
 
 
-def require_connected_between(corridor: Corridor, limits: Limits) -> None:
-    """Raise if the heights cut a corridor in two. Traced values pass."""
-    rows = on_height(limits).values()
-    if not rows or corridor.dimensions < 3 or is_traced(corridor, limits):
+def require_connected_between(corridor: Corridor, limits: Limits | list[Limits]) -> None:
+    """Raise if the heights, of all polytopes or of each, cut a corridor in two. Traced values pass."""
+    each = limits if isinstance(limits, list) else [limits] * len(corridor)
+    if not on_height(each[0]) or corridor.dimensions < 3 or is_traced(corridor, limits):
         return
-    normals = [row.kind.sign * up(3) for row in rows]
-    offsets = [row.kind.sign * float(row.value) for row in rows]
-    pairs = [(np.vstack([a, normals]), np.append(b, offsets)) for a, b in corridor.halfspaces()]
+    pairs = []
+    for (normals, offsets), own in zip(corridor.halfspaces(), each, strict=False):
+        for row in on_height(own).values():
+            if np.isfinite(row.value):
+                normals = np.vstack([normals, row.kind.sign * up(3)])
+                offsets = np.append(offsets, row.kind.sign * float(row.value))
+        pairs.append((normals, offsets))
     try:
         Corridor.from_halfspaces(pairs, tolerance=corridor.tolerance)
     except ValueError as error:
-        raise ValueError(f"within the {' and '.join(on_height(limits))}, {error}") from None
+        raise ValueError(f"within the {' and '.join(on_height(each[0]))}, {error}") from None
 
 
-def faces(request: Request) -> tuple[np.ndarray, jax.Array]:
-    """Normals (H, D) and offsets (H,). They give way to a point that rounding has put beyond."""
+def confined(corridor: Polytopes, request: Request) -> Polytopes:
+    """Return the polytopes with the floor and the ceiling as their first faces.
+
+    Heights that hold throughout give way to a point of the request that rounding has put beyond.
+    """
     assert request.points is not None
-    width = request.points.shape[1]
-    rows = [*on_height(request.limits).values()] * (width > 2)
-    normals = np.array([row.kind.sign * up(width) for row in rows]).reshape(-1, width)
-    offsets = jnp.array([row.kind.sign * row.value for row in rows], float)
-    reach = (normals[:, None] * jnp.asarray(request.points)[None]).sum(2).max(1)
-    return normals, offsets + jax.lax.stop_gradient(jnp.maximum(reach - offsets, 0))
-
-
-def confined(corridor: Corridor, request: Request) -> Corridor:
-    """With those faces first in each polytope."""
-    normals, offsets = faces(request)
-    if not len(normals):
-        return corridor
-    blank = -len(normals) % 4 * (corridor.offsets.shape[1] > 0)  # Sums over faces go in fours.
-    normals = np.pad(normals, ((0, blank), (0, 0)))
-    offsets = jnp.pad(offsets, (0, blank), constant_values=1)
-
-    def before(new: EitherArray, own: EitherArray) -> jax.Array:
-        return jnp.concatenate([jnp.broadcast_to(new[None], (len(own), *new.shape)), own], 1)
-
+    count, _, width = corridor.normals.shape
+    normals, offsets = [], []
+    for name, row in on_height(request.limits).items() if width > 2 else ():
+        sign, offset = row.kind.sign, row.kind.sign * row.value
+        offset += lax.stop_gradient(jnp.maximum((sign * request.points[:, 2]).max() - offset, 0))
+        if request.leg_limits is not None:
+            offset = sign * getattr(request.leg_limits, name)
+        lifted = jnp.isinf(offset) & np.ones(count, bool)
+        normals.append(jnp.where(lifted[:, None], 0, sign * up(width)[None])[:, None])
+        offsets.append(jnp.where(lifted, 1, offset)[:, None])
     return replace(
         corridor,
-        normals=before(normals, corridor.normals),
-        offsets=before(offsets, corridor.offsets),
+        normals=jnp.concatenate([*normals, corridor.normals], 1),
+        offsets=jnp.concatenate([*offsets, corridor.offsets], 1),
     )
+
+
+def levelled(points: jax.Array, request: Request) -> jax.Array:
+    """Return the points (N, D), moved to within the heights that hold throughout."""
+    if points.shape[1] < 3 or not on_height(request.limits):
+        return points
+    return points.at[:, 2].set(points[:, 2].clip(request.limits.floor, request.limits.ceiling))

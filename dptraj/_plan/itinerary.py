@@ -9,7 +9,6 @@ from jax import lax
 
 from dptraj import _validate as validate
 from dptraj._backend.tracing import is_traced, namespace
-from dptraj._plan.arguments import floats
 from dptraj._plan.request import Request
 from dptraj._plan.result import Plan
 from dptraj._types import EitherArray, Flag
@@ -18,7 +17,7 @@ _SAME_TIME = 5e-7  # Relative.
 
 
 def _each(name: str, value: Any, count: int, scalar: bool = True) -> EitherArray:
-    array = floats(name, value)
+    array = validate.floats(name, value)
     if array.shape != (count,) and (array.ndim or not scalar):
         either = "be a scalar, or " if scalar else ""
         raise ValueError(
@@ -36,7 +35,7 @@ def _amounts(name: str, value: Any, count: int) -> tuple[EitherArray, Flag]:
 def parse(
     request: Request, periodic: bool, times: Any, tolerance: Any, yaw: Any, holds: Any
 ) -> tuple[Request, Flag]:
-    """The request with each of them, if it is given. "forward" is left to the caller."""
+    """Return the request with whichever of them are given. "forward" is left to the caller."""
     assert request.points is not None
     count, width = request.points.shape
     valid: Flag = True
@@ -74,7 +73,7 @@ def _at_rest(request: Request) -> Flag:
 
 
 def _in_order(request: Request, periodic: bool) -> Flag:
-    """That each fixed time leaves some for the legs before it, once the holds are counted."""
+    """Require that each fixed time leaves some for the legs before it, once the holds are counted."""
     assert request.points is not None
     count = len(request.points)
     times = np.full(count, np.nan) if request.times is None else validate.readable(request.times)
@@ -112,14 +111,14 @@ def _in_order(request: Request, periodic: bool) -> Flag:
 
 
 def hold_pieces(request: Request) -> int:
-    """How many pieces the holds may take."""
+    """Return how many pieces the holds may take."""
     if request.holds is None:
         return 0
     return len(request.holds) if is_traced(request.holds) else int((request.holds > 0).sum())
 
 
 def padded(request: Request, size: int, periodic: bool) -> Request:
-    """With ``size`` points: the waypoints, the first again in a loop, then the last repeated."""
+    """Pad a request to ``size`` points: the waypoints, the first again in a loop, then the last."""
     assert request.points is not None
     count, index = len(request.points), np.arange(size)
     source = np.minimum(index, count - 1 + periodic) % count
@@ -140,7 +139,7 @@ def padded(request: Request, size: int, periodic: bool) -> Request:
 
 
 def with_first_rushed(plan: Plan, request: Request, run: Callable[[Request], Plan]) -> Plan:
-    """One hopeless leg can hide an earlier one that is only just too short. So try those alone."""
+    """Correct `Plan.rushed`, since a hopeless leg can hide an earlier one that is just too short."""
     rushed = plan.rushed
     while rushed is not None and request.times is not None and not is_traced(rushed):
         first = int(np.asarray(rushed)[0])

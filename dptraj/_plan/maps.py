@@ -14,8 +14,8 @@ from dptraj._backend.tracing import concrete, is_traced, namespace
 from dptraj._check import Report
 from dptraj._curve.trajectory import Trajectory
 from dptraj._limits import Limits, validate_limits
-from dptraj._plan import arguments, heights
-from dptraj._plan.api import plan_corridor
+from dptraj._plan import heights
+from dptraj._plan.corridor_api import plan_corridor
 from dptraj._plan.result import Plan, Status
 from dptraj._space import Corridor
 from dptraj._space.faces import resized
@@ -68,7 +68,7 @@ def plan_map(
     stops = options.get("waypoints") if via is None else via
     trip = Trip(world, start, goal, radius, stops, (floor, ceiling))
     for name, points in (("start", [start]), ("goal", [goal]), ("via[{}]", via)):
-        if points is not None and len(array := arguments.floats(name, points)):
+        if points is not None and len(array := validate.floats(name, points)):
             heights.require_between(limits, array, np.dtype(np.float32), name.format)
 
     def through(corridor: Corridor, **changes: Any) -> Plan:
@@ -102,7 +102,7 @@ def _is_clear(warm: Trajectory, trip: Trip) -> bool:
 
 def _corridors(trip: Trip, start: Any, limits: Limits, derivatives: Any) -> Iterator[Corridor]:
     """The likeliest first. A moving start may need one that begins straight ahead."""
-    state = None if derivatives is None else concrete(arguments.floats("derivatives", derivatives))
+    state = None if derivatives is None else concrete(validate.floats("derivatives", derivatives))
     plain = trip.corridor()
     if state is None or state.shape[1:] != (trip.width,) or not state[:1].any():
         yield plain
@@ -112,7 +112,7 @@ def _corridors(trip: Trip, start: Any, limits: Limits, derivatives: Any) -> Iter
     seconds = 1.0 if brake is None else np.linalg.norm(state[0]) / brake.min() / 2
     run, router = _BRAKING * seconds * state[0], trip.router
     normals, offsets = plain.halfspaces()[0]
-    roomy = (normals @ (concrete(arguments.floats("start", start)) + run) <= offsets).all()
+    roomy = (normals @ (concrete(validate.floats("start", start)) + run) <= offsets).all()
     if roomy:
         yield plain
     shares = np.linspace(1, 0, _LEADS, endpoint=False)[:, None]

@@ -1,7 +1,9 @@
-"""What the user asked for, and the static options of a compiled planner."""
+"""What the user asked for, and the options of the planner that looks for it."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -9,19 +11,21 @@ from dptraj._backend.closures import Closure
 from dptraj._curve.trajectory import Trajectory
 from dptraj._limits import Limits
 from dptraj._space import Region
-from dptraj._types import Array, EitherArray, Flag
+from dptraj._types import EitherArray, Flag
 
 
 class Request(NamedTuple):
     """All that a flight is verified against. Whatever is None was not asked for.
 
     Attributes:
+        limits: those of the whole flight. With ``leg_limits``, these are the loosest of them.
         region: where the flight must stay.
         points: the start, the waypoints in order, and the end, which may be repeated as padding.
         radii: how far off each point may be passed. Infinite for one that may be left out.
         headings: the yaw at each point; NaN where it is free.
         start_derivatives, end_derivatives: rows of velocity, acceleration, ... A loop has none.
-        excused: for limits that the start breaks, by name, the first piece that must keep them.
+        leg_limits: limits whose values have a first axis, with one row for each leg or polytope.
+            Each piece must then keep its own row, and stay in its own part of the region.
         times: when each point is reached; NaN where that is free.
         holds: how long the vehicle then waits there.
     """
@@ -34,18 +38,18 @@ class Request(NamedTuple):
     start_derivatives: Float[EitherArray, "_ D"] | None = None
     end_derivatives: Float[EitherArray, "_ D"] | None = None
     total_time: Float[EitherArray, ""] | None = None
-    excused: dict[str, Int[Array, ""]] | None = None
+    leg_limits: Limits | None = None
     times: Float[EitherArray, " N"] | None = None
     holds: Float[EitherArray, " N"] | None = None
 
 
-class Effort(NamedTuple):
-    """How a planner is to look for it.
+class Settings(NamedTuple):
+    """What a planner takes besides the request. None of it decides whether a flight is ok.
 
     Attributes:
         valid: false on bad traced input.
-        warm_start: padded with pieces of no duration.
-        room: the most pieces that a plan from it may have.
+        warm_start: a trajectory that is padded with pieces of no duration.
+        room: the most pieces that the flight may have, not counting holds.
     """
 
     time_weight: Float[EitherArray, ""]
@@ -56,8 +60,10 @@ class Effort(NamedTuple):
     running_cost: Closure | None = None
 
 
-class Options(NamedTuple):
-    """What is fixed in a compiled planner.
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Options:
+    """What is fixed when a planner is compiled.
 
     Attributes:
         dtype: that of the result.

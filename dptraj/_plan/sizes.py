@@ -1,4 +1,4 @@
-"""How many pieces a plan has, and how many its program has room for."""
+"""How many pieces a plan has, and how many its programs have room for."""
 
 from dataclasses import replace
 from functools import partial
@@ -9,63 +9,80 @@ import numpy as np
 
 from dptraj import _validate as validate
 from dptraj._backend.tracing import is_traced, namespace
-from dptraj._padding import bucket, trimmed
-from dptraj._plan.newton import shares
-from dptraj._plan.newton.layout import corridor_points
-from dptraj._plan.newton.pace import Pace
-from dptraj._plan.request import Effort, Options, Request
+from dptraj._padding import bucket, lengthened, trimmed
+from dptraj._plan.holds import stands_still
+from dptraj._plan.initial import allocation
+from dptraj._plan.request import Options, Settings
 from dptraj._plan.result import Plan
-from dptraj._space.corridor import Corridor, known_overlaps
+from dptraj._space.corridor import Corridor
 from dptraj._types import EitherArray
 
+# Plain calls share programs with room for at least this many pieces. Padding costs the solver
+# nothing, except with a running cost.
+_SHARED = 32
 # Above this many pieces padding costs more than compiling, so there are four sizes an octave.
 _FINE_BUCKETS = 512
+_RECOVERY = 2  # The pieces that a recovery may add.
 
 
 class Size(NamedTuple):
-    """The pieces of a result, and of its program.
+    """The count of a result's pieces.
 
     Attributes:
+        result: that count, with any padding.
         exact: whether all of them are real.
         fixed: whether a result that is not traced keeps its padding too.
         holds: how many of them are kept for holds.
     """
 
     result: int
-    program: int
     exact: bool = True
     fixed: bool = False
     holds: int = 0
 
-    @classmethod
-    def of(
-        cls, pieces: int, effort: Effort, exact: bool = True, fixed: bool = False, holds: int = 0
-    ) -> "Size":
-        if effort.warm_start is not None:
-            pieces, exact = max(pieces, len(effort.warm_start.durations)), False
-        pieces += holds
-        program = pieces + -pieces % 4 if fixed else bucket(pieces, fine_above=_FINE_BUCKETS)
-        return cls(pieces, program, exact, fixed, holds)
+    def adjusted(self, options: Options, settings: Settings, traced: bool) -> "Size":
+        """Add room for the holds, for a recovery and for the pieces of a warm start.
 
-    def pad(self, effort: Effort) -> Effort:
-        if effort.warm_start is None:
-            return effort
+        A result that must keep its shape is no larger than a warm start that was such a result.
+        """
+        warm, pieces = settings.warm_start, self.result + self.holds
+        keeps_shape = warm is not None and (traced or self.fixed)
+        pieces += _RECOVERY * (options.recover and options.moving and not keeps_shape)
+        if warm is not None:
+            pieces = max(pieces, len(warm.durations))
+            if self.holds and not is_traced(warm):
+                pieces = max(pieces, int((~stands_still(warm.coefficients)).sum()) + self.holds)
+        return self._replace(result=pieces, exact=self.exact and warm is None and not options.recover)
 
-        def pad(array: EitherArray) -> EitherArray:
-            more = [(0, self.program - len(array)), *[(0, 0)] * (array.ndim - 1)]
-            return namespace(array).pad(array, more)
+    def capacity(self, settings: Settings, traced: bool, reserve: int = 0) -> int:
+        """Return how many pieces the programs have room for. A plain call has ``reserve`` or more."""
+        if traced and self.fixed:
+            return self.result + -self.result % 4
+        shared = not traced and settings.running_cost is None
+        return bucket(self.result, max(_SHARED, reserve) if shared else 8, _FINE_BUCKETS)
 
-        curve = jax.tree.map(pad, effort.warm_start)
-        return effort._replace(warm_start=curve, room=np.int64(self.result - self.holds))
+    def pad(self, settings: Settings, capacity: int) -> Settings:
+        """Return the settings with their ``room``, and any warm start padded to the capacity."""
+        curve = jax.tree.map(partial(zero_padded, size=capacity), settings.warm_start)
+        return settings._replace(warm_start=curve, room=np.int64(self.result - self.holds))
 
     def trim(self, plan: Plan) -> Plan:
+        """Return a plan without the padding that its caller does not expect."""
         count, durations = self.result, plan.trajectory.durations
         if not (self.exact or self.fixed or is_traced(durations)):
             count = min(count, int(np.flatnonzero(durations).max(initial=0)) + 1)
         return trim(plan, count)
 
 
+def zero_padded(array: EitherArray, size: int) -> EitherArray:
+    """Lengthen the first axis with zeros. A NumPy array stays in NumPy."""
+    if not is_traced(array):
+        return lengthened(array, after=size - len(array))
+    return namespace(array).pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1))
+
+
 def trim(plan: Plan, count: int) -> Plan:
+    """Return a plan with only its first ``count`` pieces."""
     if count == len(plan.trajectory.durations):
         return plan
     with jax.enable_x64(True):
@@ -78,36 +95,29 @@ def allot(
     corridor: Corridor,
     homes: EitherArray,
     given_ends: tuple[bool, bool],
-    problem: tuple[Options, Request, Effort],
-) -> tuple[shares.Allotment, Size]:
-    """From ``pieces_per_polytope``, and the polytope of each of the request's points."""
-    (options, request, effort), fixed = problem, corridor.count is not None
-    most = len(corridor) + len(homes) - 2
+    time_weight: EitherArray,
+) -> tuple[allocation.Allotment, Size]:
+    """Allot pieces to the legs of a corridor, of which there are at most ``len(pieces)``.
+
+    Args:
+        asked: the user's ``pieces_per_polytope``.
+        homes: the polytope of each of the request's points.
+        given_ends: whether the start and the end have derivatives.
+    """
+    fixed, most = corridor.count is not None, len(corridor) + len(homes) - 2
     legs = homes[-1].astype(int) + len(homes) - 1 if fixed else np.int64(most)
-    full = shares.FULL_LEG if fixed else shares.full_leg(effort.time_weight)
-    by_count = partial(shares.by_count, most=full)
     if asked is not None and not (isinstance(asked, str) and asked == "auto"):
         if not validate.is_integer(asked) or asked < 1:
             raise ValueError(
                 f'pieces_per_polytope must be an int, 1 or more, or "auto"; got {asked!r}'
             )
-        size = Size.of(most * int(asked), effort, fixed=fixed)
-        each = namespace(legs).where(np.arange(size.program) < legs, int(asked), 0)
-        return shares.Allotment(each, True, False), size
+        each = namespace(legs).where(np.arange(most) < legs, int(asked), 0)
+        return allocation.Allotment(each, True, False), Size(most * int(asked), fixed=fixed)
 
-    if asked is None:
-        counts, ends = (range(1, most + 1)[-5:], (True, True)) if fixed else ([most], given_ends)
-        pieces = max(int(by_count(np.int64(n), ends, most).sum()) for n in counts)
-        size = Size.of(pieces, effort, fixed=fixed)
-        return shares.Allotment(by_count(legs, given_ends, size.program), False, False), size
-
-    known = not fixed and not is_traced(request, effort.time_weight, homes)
-    if not known or (overlaps := known_overlaps(corridor)) is None:
-        size = Size.of(most * full, effort, False, fixed)
-        return shares.Allotment(by_count(legs, given_ends, size.program), False, True), size
-    assert request.points is not None
-    points = corridor_points(overlaps, request.points, homes, most)[0]
-    pace = Pace(options.order, request.limits, effort.time_weight)
-    each = shares.by_length(pace, points, by_count(legs, given_ends, most))
-    size = Size.of(int(each.sum()), effort)
-    return shares.Allotment(np.pad(each, (0, size.program - most)), False, False), size
+    full = allocation.FULL_LEG if fixed else allocation.full_leg(time_weight)
+    by_count = partial(allocation.by_count, size=most, most=full)
+    allotment = allocation.Allotment(by_count(legs, given_ends), False, asked is not None)
+    if asked is not None:
+        return allotment, Size(most * full, False, fixed)
+    counts, ends = (range(1, most + 1)[-5:], (True, True)) if fixed else ([most], given_ends)
+    return allotment, Size(max(int(by_count(np.int64(n), ends).sum()) for n in counts), fixed=fixed)

@@ -14,16 +14,22 @@ from jaxtyping import Float, Int
 
 from dptraj import _validate as validate
 from dptraj._backend.codegen import first_true
-from dptraj._backend.tracing import is_traced, namespace
+from dptraj._backend.stages import stage
+from dptraj._backend.tracing import namespace
 from dptraj._check import Report, examine, examine_now
 from dptraj._check.examination import JUMP_TOLERANCE
+from dptraj._check.report import quantity
 from dptraj._curve.piece import evaluate
+from dptraj._curve.sampling import knot_times
 from dptraj._curve.trajectory import Trajectory
 from dptraj._curve.yaw import short_way
+from dptraj._limits import Limits, on_motion
+from dptraj._plan import recovery
 from dptraj._plan.holds import stands_still
-from dptraj._plan.request import Effort, Options, Request
+from dptraj._plan.request import Options, Request
 from dptraj._plan.result import Plan, Status, Verdict
-from dptraj._types import EitherArray, Scalar
+from dptraj._space import Region
+from dptraj._types import Array, EitherArray, Flag, Scalar
 
 # A state may be missed by as much as a joint may jump, plus what rounding explains. In a derivative
 # that is a share of the terms that cancel; in a float32 position, what `solve` accepts.
@@ -38,36 +44,63 @@ class Arrivals(NamedTuple):
     times: Float[EitherArray, " N"]
 
 
+class Result(NamedTuple):
+    """What a planner hands to verification.
+
+    Attributes:
+        knots: the one at each point of the request. The last is the count of real pieces.
+        cells: for each piece, its leg or polytope.
+        relaxed: in a recovery, for each limit on motion, the first piece that must keep it.
+
+    The other fields are those of `Plan`.
+    """
+
+    trajectory: Trajectory
+    knots: Int[Array, " N"]
+    cost: Float[Array, ""]
+    code: Int[Array, ""]
+    iterations: Int[Array, ""]
+    splits: Int[Array, ""]
+    cells: Int[Array, " M"] | None = None
+    relaxed: Int[Array, " limits"] | None = None
+    yaw: Trajectory | None = None
+    arrivals: Float[Array, " N"] | None = None
+    rushed: Int[Array, " 2"] | None = None
+
+
 def verify(
     request: Request,
     trajectory: Trajectory,
     arrivals: Arrivals | None,
-    count: Scalar | None = None,
     yaw: Trajectory | None = None,
 ) -> Verdict:
-    """Within a compiled planner, give the ``count`` of real pieces. Else all must be concrete."""
-    dtype = np.result_type(trajectory.coefficients.dtype, np.float32)
-    if count is None:
-        report = examine_now(trajectory, request.limits, request.region, yaw)
-        trajectory, yaw = jax.tree.map(np.asarray, (trajectory, yaw))
-        count = len(trajectory.durations)
-    else:
-        report = examine(
-            trajectory, request.limits, request.region, count, yaw, count, excused=request.excused
-        )
+    """Verify a concrete flight on the host. It passes the request's points at ``arrivals``."""
+    report = examine_now(trajectory, request.limits, request.region, yaw)
     if request.points is None:
         return Verdict(report, None)
+    assert arrivals is not None
+    trajectory, yaw = jax.tree.map(np.asarray, (trajectory, yaw))
+    return Verdict(report, _report(request, trajectory, yaw, arrivals, len(trajectory.durations)))
+
+
+def _report(
+    request: Request,
+    trajectory: Trajectory,
+    yaw: Trajectory | None,
+    arrivals: Arrivals,
+    count: Scalar,
+    **more: tuple,
+) -> Report:
+    """Return `Plan.misses`, with any ``more`` rows like those of `_misses`."""
+    dtype = np.result_type(trajectory.coefficients.dtype, np.float32)
     trajectory, yaw = jax.tree.map(lambda x: x.astype(float), (trajectory, yaw))
-    if is_traced(trajectory):  # A miss is mostly zero, where its length has no gradient.
-        request, trajectory, yaw, arrivals = lax.stop_gradient((request, trajectory, yaw, arrivals))
     with np.errstate(all="ignore"):
-        assert arrivals is not None
-        rows = dict(_misses(request, trajectory, yaw, arrivals, count, dtype))
+        rows = dict(_misses(request, trajectory, yaw, arrivals, count, dtype)) | more
     xp = namespace(rows)
     values, limits, pieces, times = map(xp.stack, zip(*rows.values(), strict=True))
     passed = xp.isfinite(values) & (values <= limits)
     values, limits, times = (x.astype(dtype) for x in (values, limits, times))
-    return Verdict(report, Report(tuple(rows), values, limits, passed, pieces, times))
+    return Report(tuple(rows), values, limits, passed, pieces, times)
 
 
 def _misses(
@@ -75,10 +108,10 @@ def _misses(
     trajectory: Trajectory,
     yaw: Trajectory | None,
     arrivals: Arrivals,
-    count: EitherArray,
+    count: Scalar,
     dtype: np.dtype,
 ) -> Iterator[tuple[str, tuple]]:
-    """For each name: the worst miss, what is allowed there, the piece and the time."""
+    """Yield each name, with the worst miss, what is allowed there, the piece and the time."""
     coefficients, durations = trajectory.coefficients, trajectory.durations
     xp, index = namespace(trajectory), np.arange(len(durations), dtype=arrivals.pieces.dtype)
 
@@ -141,40 +174,103 @@ def _misses(
         yield "total_time", (miss, _TIME_SHARE * request.total_time, last, duration)
 
 
-def conclude(
-    options: Options,
-    request: Request,
-    effort: Effort,
-    trajectory: Trajectory,
-    knots: jax.Array,
-    outcome: tuple[jax.Array, jax.Array, jax.Array, jax.Array],
-    yaw: Trajectory | None = None,
-) -> Plan:
-    """The last step of both planners: round to the result's type, verify, and make the code agree.
-
-    Args:
-        knots: the one at each point of the request. The last is the count of real pieces.
-        outcome: the cost, code, iterations and splits.
-    """
-    cost, code, iterations, splits = outcome
-    sound = effort.valid
-    if effort.running_cost is not None:
-        code = jnp.where(jnp.isfinite(cost), code, Status.COST_NOT_FINITE.value)
-        sound &= code != Status.COST_NOT_FINITE.value
+def rounded(result: Result, valid: Flag, dtype: np.dtype) -> Result:
+    """Round a result to its type. It is NaN if the input was not ``valid``, or the cost not finite."""
+    sound = valid & (result.code != Status.COST_NOT_FINITE.value)
     trajectory, yaw, cost = jax.tree.map(
-        lambda x: validate.nan_unless(sound, x).astype(options.dtype),
-        (trajectory, yaw, cost),
+        lambda x: validate.nan_unless(sound, x).astype(dtype),
+        (result.trajectory, result.yaw, result.cost),
     )
+    code = jnp.where(valid, result.code, Status.INVALID_INPUT.value).astype(np.int32)
+    return result._replace(trajectory=trajectory, yaw=yaw, cost=cost, code=code)
+
+
+def _by_name(limits: Limits, relaxed: jax.Array | None) -> dict[str, jax.Array]:
+    return {} if relaxed is None else dict(zip(on_motion(limits), relaxed, strict=True))
+
+
+@stage
+def _check(
+    trajectory: Trajectory,
+    yaw: Trajectory | None,
+    limits: Limits,
+    region: Region | None,
+    knots: jax.Array,
+    relaxed: jax.Array | None,
+) -> Report:
     count = knots[-1]
-    pieces = jnp.minimum(knots, count - 1)
-    times = jnp.where(knots == count, trajectory.durations[pieces], 0).astype(float)
-    verdict = verify(request, trajectory, Arrivals(pieces.astype(np.int32), times), count, yaw)
-    wrong = code == jnp.where(verdict.ok, Status.INFEASIBLE.value, Status.OK.value)
-    code = jnp.where(wrong, Status.STALLED.value, code)
-    code = jnp.where(effort.valid, code, Status.INVALID_INPUT.value).astype(np.int32)
-    recovered = None
+    return examine(trajectory, limits, region, count, yaw, count, relaxed=_by_name(limits, relaxed))
+
+
+@stage
+def _check_legs(request: Request, result: Result, whole: Report) -> Report:
+    """Check each piece against the limits and the region of its own leg, and amend the report.
+
+    A row then gives the worst breach, if there is one. Else it keeps the extreme of the whole
+    flight, with the limit that holds there.
+    """
+
+    def one(index: jax.Array, curves: tuple, limits: Limits, region: Region | None) -> Report:
+        flight, yaw = (x and Trajectory(x.coefficients[None], x.durations[None]) for x in curves)
+        first = _by_name(limits, result.relaxed)
+        return examine(flight, limits, region, yaw=yaw, relaxed={k: first[k] - index for k in first})
+
+    assert result.cells is not None
+    cells, durations = result.cells, result.trajectory.durations
+    limits = jax.tree.map(lambda x: x[cells], request.leg_limits)
+    region = request.region and jax.vmap(request.region.part)(cells[:, None])
+    index = jnp.arange(len(cells))
+    each = jax.vmap(one)(*lax.stop_gradient((index, (result.trajectory, result.yaw), limits, region)))
+    broken = ~each.passed & (index < result.knots[-1])[:, None]
+    signs = np.array([quantity(name).sign for name in each.names], each.values.dtype)[None]
+    excess = jnp.where(broken, jnp.nan_to_num(signs * (each.values - each.limits)), -np.inf).T
+    fails, worst = broken.any(0), first_true(excess == excess.max(1, keepdims=True))
+    piece, column = jnp.where(fails, worst, whole.pieces), np.arange(len(whole.names))
+    return Report(
+        whole.names,
+        jnp.where(fails, each.values[piece, column], whole.values),
+        each.limits[piece, column],
+        whole.passed & ~fails,
+        piece,
+        jnp.where(fails, knot_times(durations)[piece] + each.times[piece, column], whole.times),
+    )
+
+
+@stage
+def _judge(options: Options, request: Request, result: Result, report: Report) -> Plan:
+    """Find the misses, and make the status agree with the verdict."""
+    # A miss is mostly zero, where its length has no gradient.
+    asked, flight, yaw = lax.stop_gradient((request, result.trajectory, result.yaw))
+    count, more, recovery_time = result.knots[-1], {}, None
+    pieces = jnp.minimum(result.knots, count - 1).astype(np.int32)
+    times = jnp.where(result.knots == count, flight.durations[pieces], 0).astype(float)
     if options.recover:
-        pieces = jnp.array([0, *(request.excused or {}).values()]).max()
-        recovering = jnp.arange(len(trajectory.durations)) < pieces
-        recovered = jnp.where(recovering, trajectory.durations, 0).sum()
-    return Plan(trajectory, cost, code, iterations, splits, *verdict, recovered, yaw=yaw)
+        first = 0 * count if result.relaxed is None else result.relaxed.max()
+        durations = result.trajectory.durations
+        recovery_time = jnp.where(jnp.arange(len(durations)) < first, durations, 0).sum()
+        taken = lax.stop_gradient(recovery_time).astype(float)
+        longest = recovery.longest(asked.limits, asked.leg_limits, asked.start_derivatives)
+        more["recovery"] = taken, longest, first.astype(np.int32), taken
+    verdict = Verdict(report, _report(asked, flight, yaw, Arrivals(pieces, times), count, **more))
+    wrong = result.code == jnp.where(verdict.ok, Status.INFEASIBLE.value, Status.OK.value)
+    return Plan(
+        result.trajectory,
+        result.cost,
+        jnp.where(wrong, Status.STALLED.value, result.code),
+        result.iterations,
+        result.splits,
+        *verdict,
+        recovery_time=recovery_time,
+        yaw=result.yaw,
+        arrivals=result.arrivals,
+        rushed=None if result.rushed is None else jnp.where(verdict.ok, -1, result.rushed),
+    )
+
+
+def conclude(options: Options, request: Request, result: Result) -> Plan:
+    """Verify a `rounded` result. This is the last step of both planners."""
+    curves = result.trajectory, result.yaw
+    report = _check(*curves, request.limits, request.region, result.knots, result.relaxed)
+    if request.leg_limits is not None:
+        report = _check_legs(request, result, report)
+    return _judge(options, request, result, report)

@@ -11,7 +11,7 @@ from dptraj._curve.trajectory import Trajectory
 from dptraj._curve.yaw import solve_yaw
 from dptraj._limits import Limits
 from dptraj._plan import plan_waypoints
-from dptraj._plan.newton.shares import full_leg
+from dptraj._plan.initial.allocation import full_leg
 from dptraj._plan.request import Request
 from dptraj._plan.result import too_little_time
 from dptraj._routes.flight import Flight

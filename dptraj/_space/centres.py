@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dptraj._backend.kernel import one_kernel
+from dptraj._backend.kernel import map_rows
+from dptraj._backend.stages import stage
 from dptraj._sweep.entries import back_substitute, rows
 
 _MAX_STEPS = 60
@@ -37,7 +38,7 @@ def solve_normal(
     return jnp.stack(back_substitute(triangle, []))
 
 
-def _deepest(normals: jax.Array, offsets: jax.Array) -> jax.Array:
+def _deepest(_: None, normals: jax.Array, offsets: jax.Array) -> jax.Array:
     """One polytope: normals (D, F), offsets (F,). Returns the point, then its depth."""
     eps = jnp.finfo(offsets.dtype).eps
     # One more row without a normal. Such rows cap the depth, in case the polytope is unbounded.
@@ -93,13 +94,16 @@ def _deepest(normals: jax.Array, offsets: jax.Array) -> jax.Array:
     return jnp.append(point, depth + 0 * jnp.sum(offsets))
 
 
-@jax.jit
-def deepest_points(normals: jax.Array, offsets: jax.Array) -> tuple[jax.Array, jax.Array]:
+@stage
+def deepest_points(normals: jax.Array, offsets: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
     """For normals (N, F, D) and offsets (N, F): points (N, D), and their least slack (N,).
 
-    A negative depth means that the polytope is empty. No gradient passes.
+    A negative depth means that the polytope is empty. Those after the first ``count`` get zeros.
+    No gradient passes.
     """
     dtype = np.result_type(normals.dtype, offsets.dtype)
     problems = jax.lax.stop_gradient((normals.astype(dtype).mT, offsets.astype(dtype)))
-    result = jax.vmap(one_kernel(_deepest))(*problems)
+    if not len(offsets):
+        return problems[0][..., 0], problems[1][:, 0]
+    result = map_rows(_deepest, count, None, *problems)
     return result[:, :-1], result[:, -1]

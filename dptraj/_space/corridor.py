@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int, Real
 
 from dptraj import _validate as validate
-from dptraj._backend.programs import remembered
 from dptraj._backend.pytrees import public_pytree
 from dptraj._backend.tracing import concrete, eagerly, is_traced
 from dptraj._padding import repeat_last
@@ -25,10 +24,10 @@ from dptraj._space.faces import (
     require_room,
     resized,
 )
-from dptraj._types import EitherArray, Flag
+from dptraj._types import EitherArray, Flag, Scalar
 
-# Concrete polytopes are examined in batches of these sizes, so that few programs are compiled.
-_SMALL_BATCH, _LARGE_BATCH = 8, 256
+# Concrete polytopes are examined in batches of this size, so that few programs are compiled.
+_BATCH = 32
 
 
 @public_pytree
@@ -149,21 +148,36 @@ class Corridor:
         return Corridor(normals, offsets, self.tolerance, count)
 
 
-def _overlap_faces(corridor: Corridor) -> tuple[EitherArray, EitherArray]:
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Polytopes:
+    """A corridor as a planner takes it. Its tolerance is an array, so a new one compiles nothing."""
+
+    normals: Float[EitherArray, "P F D"]
+    offsets: Float[EitherArray, "P F"]
+    tolerance: Float[EitherArray, ""]
+
+    def part(self, index: jax.Array) -> "Polytopes":
+        """Return the polytopes at these indices."""
+        return Polytopes(self.normals[index], self.offsets[index], self.tolerance)
+
+
+def _overlap_faces(corridor: Corridor | Polytopes) -> tuple[EitherArray, EitherArray]:
     """The faces of each polytope and the next: (P - 1, 2F, D) and (P - 1, 2F)."""
     normals, offsets = (joined([x[:-1], x[1:]], 1) for x in (corridor.normals, corridor.offsets))
     return normals, offsets
 
 
-def overlap_points(corridor: Corridor) -> tuple[jax.Array, jax.Array]:
-    """The deepest point of each overlap (P - 1, D), and its distance to the nearest face (P - 1,).
+def overlap_points(corridor: Corridor | Polytopes, count: Scalar | None = None) -> tuple:
+    """Return each overlap's deepest point (P - 1, D), and its distance to the nearest face.
 
-    No gradient passes.
+    Only the first ``count`` are found, and the rest are zero. No gradient passes.
     """
-    return deepest_points(*_overlap_faces(corridor))
+    normals, offsets = _overlap_faces(corridor)
+    return deepest_points(normals, offsets, np.int32(len(offsets)) if count is None else count)
 
 
-def meet(corridor: Corridor, depths: EitherArray) -> EitherArray:
+def meet(corridor: Corridor | Polytopes, depths: EitherArray) -> EitherArray:
     """Whether overlaps of these depths are no gaps."""
     return depths >= -corridor.tolerance / 2
 
@@ -242,18 +256,14 @@ def _deepest_now(normals: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, 
     """`deepest_points` now and in float64, even while a caller is being traced in float32."""
     if not (count := len(offsets)):
         return normals[:, 0], offsets[:, 0]
-    size = _SMALL_BATCH if count <= _LARGE_BATCH // 4 else _LARGE_BATCH
-    batches = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
+    batches = np.minimum(np.arange(count + -count % _BATCH), count - 1).reshape(-1, _BATCH)
     with eagerly(), jax.enable_x64(True):
-        found = [remembered(deepest_points)(normals[batch], offsets[batch]) for batch in batches]
+        found = [
+            deepest_points(normals[batch], offsets[batch], np.int32(batch[-1] - batch[0] + 1))
+            for batch in batches
+        ]
     points, depths = (np.concatenate(parts)[:count] for parts in zip(*found, strict=True))
     return points, depths
-
-
-def known_overlaps(corridor: Corridor) -> np.ndarray | None:
-    """The points of `overlap_points` in NumPy, unless the corridor is traced."""
-    known = _known(corridor)
-    return None if known is None else _deepest_now(*_overlap_faces(known))[0]
 
 
 def widest_gap(corridor: Corridor) -> float:

@@ -33,7 +33,11 @@ class Tube:
 
     @classmethod
     def round(cls, points: EitherArray, radius: EitherArray) -> "Tube":
-        return cls(points[:-1], points[1:], radius * np.ones(len(points) - 1))
+        return cls(points[:-1], points[1:], radius + np.zeros(len(points) - 1, points.dtype))
+
+    def part(self, index: jax.Array) -> "Tube":
+        """Return the tube round the legs at these indices."""
+        return jax.tree.map(lambda x: x[index], self)
 
     def prisms(self) -> Corridor:
         """A polytope inside each leg's part, for a planner."""

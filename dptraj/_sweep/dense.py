@@ -21,7 +21,7 @@ from jax import lax
 
 from dptraj._backend.codegen import stored, whole_vectors
 from dptraj._backend.kernel import one_kernel
-from dptraj._backend.loops import INDEX, put, scan_rows, take, until, update_rows
+from dptraj._backend.loops import INDEX, put, take, update_rows
 
 # A pivot below this share of its diagonal entry is rounding noise.
 _LEAST_PIVOT = 1e-15
@@ -158,32 +158,33 @@ def substitute(factors: Factors, right: jax.Array) -> jax.Array:
     """Solve for a right-hand side of shape (blocks, size). Unused blocks get zeros."""
     shared, (length, size, own) = factors.shared, factors.fronts.shape
 
-    def forward(carry: jax.Array, _: jax.Array, item: tuple) -> tuple[jax.Array, jax.Array]:
-        front, vector = item
-        vector = vector + _spread(carry, shared, size, 0)
-        reduced = (_lower(front) * vector[None, :own]).sum(1)
-        return reduced[own:] + vector[own:], reduced[:own] / _diagonal(front)
-
-    def backward(known: jax.Array, _: jax.Array, item: tuple) -> tuple[jax.Array, jax.Array]:
-        front, reduced = item
-        found = (_lower(front) * jnp.concatenate([reduced, known])[:, None]).sum(0)
-        solution = jnp.concatenate([found, known[:shared]])
-        return jnp.concatenate([found[:shared], known[shared:]]), solution
-
     @one_kernel
     def sweeps(
         fronts: jax.Array, seam: jax.Array | None, right: jax.Array, count: jax.Array
     ) -> jax.Array:
-        last = jnp.zeros(size - own, right.dtype)
-        left, reduced = scan_rows(until(count, forward), last, (fronts, right), length)
+        def forward(row: jax.Array, state: tuple) -> tuple:
+            front, vector = take(fronts, row), take(right, row) + _spread(state[0], shared, size, 0)
+            reduced = (_lower(front) * vector[None, :own]).sum(1)
+            return reduced[own:] + vector[own:], put(state[1], row, reduced[:own] / _diagonal(front))
+
+        def backward(done: jax.Array, state: tuple) -> tuple:
+            (known, solution), row = state, count - 1 - done
+            vector = jnp.concatenate([take(reduced, row), known])
+            found = (_lower(take(fronts, row)) * vector[:, None]).sum(0)
+            solution = put(solution, row, jnp.concatenate([found, known[:shared]]))
+            return jnp.concatenate([found[:shared], known[shared:]]), solution
+
+        count, last = count.astype(INDEX), jnp.zeros(size - own, right.dtype)
+        left, reduced = lax.fori_loop(0 * count, count, forward, (last, 0 * right[:, :own]))
         if seam is not None:
             closed = (_lower(seam) * (left[:shared] + left[shared:])[None]).sum(1) / _diagonal(seam)
             last = jnp.tile((_lower(seam) * closed[:, None]).sum(0), 2)
-        _, solution = scan_rows(until(count, backward), last, (fronts, reduced), length, True)
-        row = lax.broadcasted_iota(count.dtype, solution.shape, 0)
+        blank = jnp.zeros_like(right[:, : own + shared])
+        solution = lax.fori_loop(0 * count, count, backward, (last, blank))[1]
         if seam is not None:
+            row = lax.broadcasted_iota(count.dtype, solution.shape, 0)
             solution += jnp.where(row == 0, jnp.pad(last[:shared], (0, own))[None], 0)
-        return jnp.where(row < count, solution, 0)
+        return solution
 
     if factors.seam is not None:
         right = _open_ring(right, jnp.arange(length)[:, None] == 0, shared, 1)

@@ -17,7 +17,7 @@ from dptraj._limits import Limits
 from dptraj._plan.lbfgs import cost as terms
 from dptraj._plan.lbfgs.descent import TOLERANCE, Minimum, descend
 from dptraj._plan.lbfgs.pieces import Pieces
-from dptraj._space import Corridor
+from dptraj._space import Polytopes
 from dptraj._types import Array
 
 _SHORTEST = 1e-3  # Seconds. A piece that is not needed would otherwise shrink for ever.
@@ -31,7 +31,7 @@ _STIFFNESS, _TIMING = 0.02, 10.0
 class Objective:
     """What stays the same from round to round."""
 
-    corridor: Corridor
+    corridor: Polytopes
     goal: Float[Array, " D"]
     limits: Limits
     time_weight: Float[Array, ""]
@@ -64,7 +64,7 @@ class Objective:
         kappa, rho = (jnp.maximum(x[:-1], x[1:]) * scale for x in (pieces.barrier, pieces.penalty))
         return terms.BARRIER_WEIGHT * kappa, terms.LIMIT_WEIGHT * rho
 
-    def cost(self, pieces: Pieces, cells: Corridor) -> jax.Array:
+    def cost(self, pieces: Pieces, cells: Polytopes) -> jax.Array:
         """The paper's J_Sigma."""
         waypoints = pieces.waypoints(self.goal)
         kappa, rho = self._weights(pieces)
@@ -83,7 +83,7 @@ class Objective:
             )
         )
 
-    def _preconditioner(self, pieces: Pieces, cells: Corridor) -> tuple[jax.Array, jax.Array]:
+    def _preconditioner(self, pieces: Pieces, cells: Polytopes) -> tuple[jax.Array, jax.Array]:
         """Changes of each start (M, D, D) and log duration (M,) that cost about one unit.
 
         Without them, L-BFGS could not move a waypoint along an overlap that is only a face.

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dptraj._curve.integrals import safe_norm
-from dptraj._space import Corridor
+from dptraj._space import Polytopes
 from dptraj._types import Array, Scalar
 
 # The two planes of a split lie this share of the chord to either side of its bisector.
@@ -40,11 +40,11 @@ class Pieces(NamedTuple):
         """(M + 1, D). Spare pieces rest at the goal."""
         return jnp.concatenate([jnp.where(self.used[:, None], self.starts, goal[None]), goal[None]])
 
-    def cells(self, corridor: Corridor) -> Corridor:
+    def cells(self, corridor: Polytopes) -> Polytopes:
         """The polytope of each piece, with its cuts. That of a spare piece has no face."""
         normals = jnp.concatenate([corridor.normals[self.polytopes], self.cuts[..., :-1]], axis=1)
         offsets = jnp.concatenate([corridor.offsets[self.polytopes], self.cuts[..., -1]], axis=1)
-        return Corridor(
+        return Polytopes(
             jnp.where(self.used[:, None, None], normals, 0), offsets, corridor.tolerance
         )
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
+from dptraj._backend.stages import stage
 from dptraj._check import examine
 from dptraj._check.report import slowdown
 from dptraj._curve.trajectory import Trajectory
@@ -16,10 +17,10 @@ from dptraj._plan.heights import confined
 from dptraj._plan.lbfgs import cost as terms
 from dptraj._plan.lbfgs.objective import Objective
 from dptraj._plan.lbfgs.pieces import Pieces, first_pieces, split
-from dptraj._plan.request import Effort, Options, Request
+from dptraj._plan.request import Options, Request, Settings
 from dptraj._plan.result import Plan, Status
-from dptraj._plan.verification import conclude
-from dptraj._space.corridor import Corridor, meet, overlap_points
+from dptraj._plan.verification import Result, conclude, rounded
+from dptraj._space.corridor import Polytopes, meet, overlap_points
 from dptraj._types import Array
 
 _MAX_ROUNDS, _MAX_STRETCHES = 16, 8
@@ -43,11 +44,11 @@ def _find_faults(objective: Objective, pieces: Pieces, trajectory: Trajectory) -
 
     def one(index: jax.Array, found: _Faults) -> _Faults:
         near = pieces.polytopes[index] + np.array([0, 1, -1], np.int32)
-        near = jnp.clip(near, 0, len(objective.corridor) - 1)
+        near = jnp.clip(near, 0, len(objective.corridor.offsets) - 1)
         peaks = examine(
             jax.tree.map(lambda x: x[index][None], trajectory),
             objective.limits,
-            jax.tree.map(lambda x: x[near], objective.corridor),
+            objective.corridor.part(near),
         ).peaks
         names = dict.fromkeys(["speed", "acceleration", *on_motion(objective.limits)])
         factors = jnp.stack([slowdown(peaks[name], objective.limits.gravity) for name in names])
@@ -136,24 +137,24 @@ def _refuse_gradient(*_: Any) -> Any:
     raise ValueError('a plan made with method="lbfgs" has no gradient; use method="newton"')
 
 
-@partial(jax.jit, static_argnums=0)
-def through_corridor(options: Options, request: Request, effort: Effort, count: jax.Array) -> Plan:
+@stage
+def through_corridor(options: Options, request: Request, settings: Settings, count: jax.Array) -> Plan:
     """Plan through the first ``count`` polytopes, starting from the deepest point of each overlap.
 
     The first ``count + splits`` pieces of the result are the trajectory. The rest take no time.
     """
-    (request, weight), count = _no_gradient((request, effort.time_weight)), count.astype(int)
+    (request, weight), count = _no_gradient((request, settings.time_weight)), count.astype(int)
     corridor, ends = request.region, (request.start_derivatives, request.end_derivatives)
-    assert isinstance(corridor, Corridor) and request.points is not None
-    (start, goal), max_steps = request.points, effort.max_steps.astype(np.int32)
+    assert isinstance(corridor, Polytopes) and request.points is not None
+    (start, goal), max_steps = request.points, settings.max_steps.astype(np.int32)
     corridor = confined(corridor, request)
     objective = Objective(corridor, goal, request.limits, weight, *ends, options.order)
     points, depths = overlap_points(corridor)
-    valid = effort.valid & meet(corridor, depths).all()
-    inner = jnp.where(jnp.arange(1, len(corridor))[:, None] < count, points, goal[None])
+    valid = settings.valid & meet(corridor, depths).all()
+    inner = jnp.where(jnp.arange(1, len(corridor.offsets))[:, None] < count, points, goal[None])
     waypoints = jnp.concatenate([start[None], inner, goal[None]])
     durations = terms.guess_durations(waypoints, request.limits, options.order, weight)
-    pieces = first_pieces(waypoints, durations, count, 4 * len(corridor) + 16)
+    pieces = first_pieces(waypoints, durations, count, 4 * len(corridor.offsets) + 16)
 
     def one_round(state: tuple) -> tuple:
         rounds, done, steps, _, pieces, best = state
@@ -183,6 +184,6 @@ def through_corridor(options: Options, request: Request, effort: Effort, count: 
     )
     code = jnp.where(steps >= max_steps, Status.STEP_LIMIT.value, code)
     cost = best.trajectory.energy() + weight * best.trajectory.duration
-    outcome = (cost, code, steps, best.pieces - count.astype(np.int32))
-    knots = jnp.stack([zero, best.pieces])
-    return conclude(options, request, effort._replace(valid=valid), best.trajectory, knots, outcome)
+    knots, splits = jnp.stack([zero, best.pieces]), best.pieces - count.astype(np.int32)
+    result = Result(best.trajectory, knots, cost, code, steps, splits)
+    return conclude(options, request, rounded(result, valid, options.dtype))

@@ -1,0 +1,77 @@
+"""Pipelines whose stages are programs of their own, and compile side by side.
+
+Within a caller's trace, a pipeline is one jitted function. On concrete arguments, each stage is
+compiled for the types of its own arguments alone, so pipelines that differ in one stage share the
+others. Before its first run, a pipeline is run on types alone, which starts every stage compiling
+in a thread.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import jax
+
+from dptraj._backend.programs import Compiling, compiling
+from dptraj._backend.tracing import eagerly, is_traced
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+State = TypeVar("State")
+
+
+def _signature(arguments: tuple) -> tuple[tuple | None, bool]:
+    """Return what decides a program, or None within a trace; and whether there are only types."""
+    leaves, tree = jax.tree.flatten(arguments)
+    if is_traced(leaves) or jax.config.jax_disable_jit:
+        return None, False
+    abstract = any(type(x) is jax.ShapeDtypeStruct for x in leaves)
+    types = tuple((x.shape, x.dtype) for x in leaves)
+    return (tree, types, jax.config.jax_default_device), abstract
+
+
+def stage(function: Function) -> Function:
+    """Jit a function of array pytrees as one stage. It has no static arguments."""
+    jitted, programs = jax.jit(function), dict[tuple, Compiling]()
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        key, abstract = _signature(arguments)
+        if key is None:
+            return jitted(*arguments)
+        if key not in programs:
+            programs[key] = compiling(jitted, arguments)
+        program = programs[key]
+        return program.result_types if abstract else program.compiled.result()(*arguments)
+
+    return cast(Function, call)
+
+
+def pipeline(function: Function) -> Function:
+    """Wrap a function that only passes array pytrees between stages, and loops with `repeat`."""
+    jitted, seen = jax.jit(function), set[tuple]()
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        if (key := _signature(arguments)[0]) is None:
+            return jitted(*arguments)
+        with eagerly():
+            if key not in seen:
+                function(*jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments))
+                seen.add(key)
+            return function(*arguments)
+
+    return cast(Function, call)
+
+
+def repeat(body: Callable[[State], tuple[Any, State]], state: State) -> State:
+    """Apply ``body``, which returns a flag and the next state, until that flag is false.
+
+    Outside a trace, the loop runs on the host. So its body may call stages.
+    """
+    key, abstract = _signature((state,))
+    if key is None:
+        return jax.lax.while_loop(lambda x: x[0], lambda x: body(x[1]), (True, state))[1]
+    while True:
+        more, state = body(state)
+        if abstract or not more:
+            return state

@@ -1,0 +1,218 @@
+"""`plan_corridor`: its arguments are validated and padded here, for either planner."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Real
+
+from dptraj import _validate as validate
+from dptraj._backend.tracing import concrete, is_traced, namespace
+from dptraj._curve.trajectory import Trajectory
+from dptraj._limits import Limits
+from dptraj._padding import bucket, repeat_last
+from dptraj._plan import arguments, heights, leg_limits, planner, sizes
+from dptraj._plan.initial.allocation import Allotment
+from dptraj._plan.lbfgs import rounds
+from dptraj._plan.request import Options, Request, Settings
+from dptraj._plan.result import Plan, Status
+from dptraj._space import Corridor
+from dptraj._space.corridor import require_connected, validate_ends
+from dptraj._space.faces import joined
+from dptraj._types import EitherArray, Flag, Scalar
+
+_MAX_STEPS = {"newton": planner.MAX_STEPS, "lbfgs": 20_000}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Reserved(Corridor):
+    """A corridor that is planned with the programs that serve every replan in a map.
+
+    They have room for ``pieces`` pieces, for a moving start and for a warm start.
+    """
+
+    pieces: int = field(default=0, metadata={"static": True})
+
+
+def plan_corridor(
+    corridor: Corridor,
+    start: Real[ArrayLike, " D"],
+    goal: Real[ArrayLike, " D"],
+    limits: Limits | Sequence[Limits],
+    *,
+    minimize: str | int = "jerk",
+    time_weight: Scalar = 32.0,
+    method: str = "newton",
+    start_derivatives: Real[ArrayLike, "_ D"] | None = None,
+    end_derivatives: Real[ArrayLike, "_ D"] | None = None,
+    waypoints: Real[ArrayLike, "N D"] | None = None,
+    total_time: Scalar | None = None,
+    pieces_per_polytope: int | str | None = None,
+    max_steps: int | None = None,
+    warm_start: Trajectory | None = None,
+    recover: bool = False,
+    running_cost: Callable[..., Scalar] | None = None,
+) -> Plan:
+    """Minimise energy + time_weight * duration inside a corridor, within limits at every instant.
+
+    It works under `jax.jit` and `jax.vmap`, and the Newton method under `jax.grad`. It computes in
+    float64 whatever JAX's setting, and returns the type of its arguments. Like `solve`, it refuses
+    points that this type cannot resolve.
+
+    Args:
+        corridor: the polytopes, flown in order.
+        start, goal: (D,), in the first and in the last polytope.
+        limits: one `Limits`, or a list with one for each polytope. All entries of a list set the
+            same fields, and ``math.inf`` lifts one. A limit on yaw always holds, as there is no yaw.
+        minimize: "acceleration", "jerk" or "snap".
+        time_weight: the energy that one second is worth. With ``math.inf``, the flight is as fast
+            as the limits allow, and its cost is its duration.
+        method: "newton", or the paper's "lbfgs".
+        start_derivatives, end_derivatives: (k, D); rows are velocity, acceleration, ...; the rest
+            are zero.
+        waypoints: (N, D), points in the corridor that must be passed, in order. Each goes in the
+            first polytope that holds it.
+        total_time: a fixed duration, in place of the one that ``time_weight`` would choose.
+        pieces_per_polytope: by default one; two in a corridor of up to four polytopes; and three
+            in one of up to two, or next to an end whose derivatives are given. Three become five
+            if ``time_weight`` is infinite, unless the corridor is padded. A waypoint makes its
+            polytope count twice. "auto" adds more where a polytope is long enough to gain from
+            them; under `jax.jit` the pieces that it does not use have no duration.
+        max_steps: the most iterations; for the Newton method, 500 by default.
+        warm_start: a trajectory from the start state, such as the rest of an earlier plan. If it
+            meets the request, the plan is ok and costs at most 0.1% more. If not, it is a guess.
+        recover: let a start that breaks a limit, or cannot help doing so, come back under it.
+            ``plan.recovery_time`` says when it has, which is within twice the least braking time
+            plus 0.5 s if the plan is ok. A recovery may add two pieces.
+        running_cost: a smooth JAX function of position, velocity and acceleration, each (D,). Its
+            integral joins the cost, as `Trajectory.integrate` takes it. It need not be convex.
+            `jax.grad` reaches what it closes over, and new values there compile nothing.
+
+    Raises:
+        ValueError: on bad input. If it is traced, the status is ``INVALID_INPUT`` instead.
+
+    Examples:
+        >>> corridor = Corridor.from_boxes([[0, 0], [3, 0]], [[4, 1], [4, 5]])
+        >>> plan = plan_corridor(corridor, [0.5, 0.5], [3.5, 4.5], Limits(speed=2, acceleration=3))
+        >>> bool(plan.ok), round(float(plan.report.max_speed), 2)
+        (True, 2.0)
+    """
+    if not isinstance(method, str) or method not in _MAX_STEPS:
+        raise ValueError(f"method must be one of {tuple(_MAX_STEPS)}; got {method!r}")
+    ends = (start_derivatives, end_derivatives)
+    points, homes, count, valid = _stops(corridor, start, goal, waypoints)
+    dtype, names = validate.float_dtype(start, goal, waypoints, *ends), _names(len(points))
+    valid &= arguments.resolvable("[start, *waypoints, goal]", points, dtype)
+    each: Limits | list[Limits] = limits  # type: ignore[assignment]
+    if isinstance(limits, list | tuple):
+        counts = {len(corridor), len(corridor) if is_traced(count) else int(count)}
+        each, sound = leg_limits.parse(limits, counts, "polytope", corridor.dimensions)
+        valid &= sound
+        for index, home in enumerate([] if is_traced(homes) else homes):
+            point, name = points[index : index + 1], names[index]
+            valid &= heights.require_between(each[home], point, dtype, name.format)
+    options, request, settings = arguments.parse(
+        newton=method == "newton",
+        minimize=minimize,
+        limits=each,
+        points=points,
+        dtype=dtype,
+        ends=ends,
+        total_time=total_time,
+        time_weight=time_weight,
+        max_steps=_MAX_STEPS[method] if max_steps is None else max_steps,
+        warm_start=warm_start,
+        recover=recover,
+    )
+    valid &= heights.require_between(request.limits, points, dtype, names.__getitem__)
+    settings = settings._replace(valid=settings.valid & valid)
+    settings = arguments.with_running_cost(settings, running_cost, corridor.dimensions, dtype)
+
+    if method == "lbfgs":
+        extras = {
+            "waypoints": waypoints,
+            "total_time": total_time,
+            "pieces_per_polytope": pieces_per_polytope,
+            "warm_start": warm_start,
+            "recover": options.recover or None,
+            "running_cost": running_cost,
+            "a list of limits": request.leg_limits,
+        }
+        for name, value in extras.items():
+            if value is not None:
+                raise ValueError(f'{name} needs method="newton"')
+        plan = _by_lbfgs(corridor, options, request, settings, count)
+    else:
+        given_ends = (start_derivatives is not None, end_derivatives is not None)
+        allotted = sizes.allot(pieces_per_polytope, corridor, homes, given_ends, settings.time_weight)
+        plan = _by_newton(corridor, options, request, settings, homes, *allotted)
+    # The planner finds gaps as it goes, so the corridor is searched only to name one, or if the
+    # planner cannot tell.
+    if is_traced(plan.code) or plan.status is Status.INVALID_INPUT:
+        require_connected(corridor)
+        heights.require_connected_between(corridor, each)
+    return plan
+
+
+def _names(count: int) -> list[str]:
+    return ["start", *(f"waypoints[{i}]" for i in range(count - 2)), "goal"]
+
+
+def _stops(corridor: Corridor, start: Any, goal: Any, waypoints: Any) -> tuple[Any, Any, Any, Flag]:
+    """Return the points to pass, the polytope of each, the count of polytopes, and their validity."""
+    valid, count = validate_ends(corridor, start, goal), np.int32(len(corridor))
+    stops, homes = [validate.floats("start", start)[None]], [0]
+    if waypoints is not None:
+        stops.append(validate.floats("waypoints", waypoints))
+        found, inside = arguments.find_homes(corridor, stops[-1])
+        homes, valid = homes + found, valid & inside
+    if corridor.count is not None:
+        given = validate.floats("corridor.count", corridor.count).astype(np.int32)
+        valid, count = valid & arguments.counted(given, len(corridor)), given.clip(1, len(corridor))
+    points = joined([*stops, validate.floats("goal", goal)[None]])
+    return points, namespace(homes, count).asarray([*homes, count - 1], np.int32), count, valid
+
+
+def _within(request: Request, corridor: Corridor, capacity: int) -> Request:
+    """Return the request with its region. That has ``capacity`` polytopes, unless it is padded."""
+    size = capacity if corridor.count is None else len(corridor)
+    rows = jax.tree.map(lambda x: repeat_last(x, size), request.leg_limits)
+    return request._replace(region=arguments.fitted(corridor, size), leg_limits=rows)
+
+
+def _by_lbfgs(
+    corridor: Corridor, options: Options, request: Request, settings: Settings, count: EitherArray
+) -> Plan:
+    request = _within(request, corridor, bucket(len(corridor)))
+    plan = planner.run(rounds.through_corridor, replace(options, moving=False), request, settings, count)
+    splits = concrete(plan.splits) if corridor.count is None else None
+    return plan if splits is None else sizes.trim(plan, len(corridor) + int(splits))
+
+
+def _by_newton(
+    corridor: Corridor,
+    options: Options,
+    request: Request,
+    settings: Settings,
+    homes: EitherArray,
+    allotment: Allotment,
+    size: sizes.Size,
+) -> Plan:
+    assert request.points is not None
+    traced = is_traced(corridor, request, settings)
+    size = size.adjusted(options, settings, traced)
+    reserve = corridor.pieces if isinstance(corridor, Reserved) and not traced else 0
+    if reserve and settings.warm_start is None:
+        blank = Trajectory(np.zeros((1, 2 * options.order, corridor.dimensions)), np.zeros(1))
+        settings = settings._replace(warm_start=blank)
+    options = replace(options, moving=options.moving or size.fixed or reserve > 0)
+    capacity, stops = size.capacity(settings, traced, reserve), len(homes)
+    stops = stops if traced else bucket(stops)
+    request = _within(request._replace(points=repeat_last(request.points, stops)), corridor, capacity)
+    allotment = allotment._replace(pieces=sizes.zero_padded(allotment.pieces, capacity))
+    inputs = options, request, size.pad(settings, capacity), allotment, repeat_last(homes, stops)
+    return size.trim(planner.run(planner.through_corridor, *inputs))

@@ -1,0 +1,135 @@
+"""`initial_guess`: the unknowns from which the solver starts on a mesh, and the weights that suit."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float, Int
+
+from dptraj._plan.headings import least_durations
+from dptraj._plan.initial import moving_ends, straight, warm_start
+from dptraj._plan.initial.pace import CAUTION
+from dptraj._plan.initial.refinement import recovery_leg
+from dptraj._plan.initial.straight import Guess, Scales
+from dptraj._plan.mesh import Mesh
+from dptraj._plan.nlp.costs import Costs
+from dptraj._plan.nlp.times import FixedTimes
+from dptraj._plan.problem import Problem
+from dptraj._types import Array
+
+# A time weight this many times the power of a flight at the limits leaves energy next to no say.
+_FASTEST = 1e4
+# A face is violated in units of a moving end's reach, plus this share of the mean leg.
+_LEAST_REACH = 0.01
+# `Costs.shortest` is at most this share of a warm start's piece, so as not to disturb it.
+_UNDISTURBED = 0.1
+# The first guess brakes over this multiple of the least distance. Later ones brake hardest.
+_GENTLE = 4.0
+_FIRST_SHARE = 0.2  # Of a recovery's time, what the higher of two derivatives is guessed to take.
+
+
+class InitialGuess(NamedTuple):
+    """A guess, with the data of the programme that follow from it.
+
+    Attributes:
+        length: the unit in which a face is violated.
+        near: whether the guess is a warm start that reaches the goal.
+        least: the least duration of each piece, if its yaw needs one.
+    """
+
+    guess: Guess
+    costs: Costs
+    length: Float[Array, ""]
+    near: Bool[Array, ""]
+    times: FixedTimes | None
+    least: Float[Array, " M"] | None
+
+
+def relaxed_pieces(problem: Problem, mesh: Mesh) -> Int[Array, " limits"] | None:
+    """Return for each limit on motion the first piece that keeps it, if the start may recover."""
+    if problem.recovery is None:
+        return None
+    own = jnp.where(mesh.warm, 0, problem.recovery.pieces(mesh.refinements))
+    before = jnp.where(jnp.arange(len(mesh.leg)) < recovery_leg(problem), mesh.pieces, 0).sum()
+    return jnp.where(own > 0, jnp.minimum(before + own, mesh.count - 1), 0)
+
+
+def _along_legs(problem: Problem, mesh: Mesh, lead: jax.Array) -> tuple[Guess, Scales]:
+    """Return the guess, but for the ``lead`` pieces at the start of each piece's leg."""
+    legs, pace, index = problem.leg_ends(mesh), problem.pace(mesh.leg), jnp.arange(len(lead))
+    lead, between = jnp.where(lead < mesh.siblings, lead, 0), legs
+    if problem.warm_start is not None:
+        goes_on = (mesh.warm & (lead > 0))[:, None]
+        between = legs.at[0].set(jnp.where(goes_on, problem.warm_start.end[None], legs[0]))
+    rest, place = mesh.siblings - lead, mesh.place - lead
+    final = mesh.outer[1] & (~mesh.outer[0] | (lead > 0))
+    part = straight.Part(jnp.maximum(place, 0), rest, mesh.real & (place >= 0), final)
+    guess, scales = straight.straight(pace, problem.time_weight, between, part, problem.reach)
+    if (courses := problem.legs.courses) is not None:
+        joint = mesh.real & (index > 0) & (mesh.place == 0)
+        guess = straight.rolling(guess, pace, jnp.where(joint[:, None], courses[mesh.leg], 0))
+    if (ends := problem.ends) is None:
+        return guess, scales
+
+    usual, in_own = guess.durations, mesh.leg[np.array([0, -1])] == ends.own(problem.legs)
+    gentleness = jnp.where(mesh.warm | (mesh.refinements > 0), 1, _GENTLE)
+    guess = moving_ends.speed_profile(guess, ends, gentleness, mesh, legs)
+    guess = moving_ends.carried_on(guess, ends._replace(exits=jnp.where(in_own, ends.exits, 0)), mesh)
+    first, last = jnp.stack([index == 0, index == mesh.count - 1]) & ends.moving[:, None]
+    stopping = jnp.where(first, ends.times[0], jnp.where(last, ends.times[1], np.inf))
+    hurried = jnp.where((guess.durations < usual) | first | last, guess.durations, np.inf)
+    shortest = jnp.minimum(scales.shortest, straight.SHORTEST * jnp.minimum(stopping, hurried))
+    return guess, scales._replace(shortest=shortest)
+
+
+def _recovering(problem: Problem, mesh: Mesh, guess: Guess, lead: jax.Array) -> Guess:
+    """Give the ``lead`` pieces, in which a recovery ends, what is left of its time."""
+    assert problem.recovery is not None
+    own, time = mesh.place < lead, problem.recovery.time
+    gone = jnp.where(mesh.leg < recovery_leg(problem), guess.durations, 0).sum()
+    share = jnp.where(lead < 2, 1, jnp.where(mesh.place == 0, _FIRST_SHARE, 1 - _FIRST_SHARE))
+    durations = share * jnp.maximum(time - gone, time / 4)
+    return guess._replace(durations=jnp.where(own, durations, guess.durations))
+
+
+def initial_guess(problem: Problem, mesh: Mesh) -> InitialGuess:
+    """Return a guess on the mesh. From rest to rest with free times, it is feasible."""
+    warm, order, index = problem.warm_start, problem.variables.order, jnp.arange(len(mesh.leg))
+    lead, relaxed = 0 * mesh.leg, relaxed_pieces(problem, mesh)
+    if relaxed is not None:
+        own = (mesh.leg == recovery_leg(problem)) & (index < relaxed.max())
+        lead = jnp.where(mesh.leg == recovery_leg(problem), own.sum(), 0)
+    if warm is not None:
+        lead = jnp.where(mesh.warm, warm.lead(mesh), lead)
+    guess, (shortest, power, mean_leg) = _along_legs(problem, mesh, lead)
+    if relaxed is not None:
+        guess = _recovering(problem, mesh, guess, lead)
+        brief = jnp.where(index < relaxed.max(), straight.SHORTEST * guess.durations, np.inf)
+        shortest = jnp.minimum(shortest, brief)
+    least, near = None, jnp.asarray(False)
+    if problem.legs.turns is not None:
+        least = least_durations(problem.legs.turns[:, mesh.leg], mesh.place, mesh.siblings)
+        slower = jnp.where(mesh.real, least / (CAUTION * guess.durations), 0)
+        guess = guess.slowed(jnp.ones(len(least)).at[mesh.leg].max(slower)[mesh.leg])
+    if warm is not None:
+        warmed, near = mesh.warm & (mesh.place < lead), mesh.warm & warm.arrived
+        guess = guess.unless(warmed, warm_start.resample(warm, mesh, lead, order))
+        shortest = jnp.minimum(shortest, jnp.where(warmed, _UNDISTURBED * guess.durations, np.inf))
+
+    fastest, times = jnp.isinf(problem.time_weight), None
+    if problem.legs.times is not None:
+        times = FixedTimes.of(problem.legs.times, mesh.leg, mesh.count)
+        stretch = times.stretch(guess.durations)
+        guess = guess.slowed(stretch)
+        stretch = jnp.where(jnp.isinf(problem.pace_weight), jnp.maximum(stretch, 1), stretch)
+        shortest *= stretch
+        power /= stretch.min(where=mesh.real, initial=np.inf) ** (2 * order)
+        fastest |= times.timed[mesh.count - 1]
+    power, length = lax.stop_gradient((power, problem.reach + _LEAST_REACH * mean_leg))
+    weight, surcharge = jnp.where(fastest, _FASTEST * power, problem.time_weight), 0 * shortest
+    if problem.recovery is not None and relaxed is not None:
+        surcharge = problem.recovery.surcharge(index[None] < relaxed[:, None], weight)
+    costs = Costs(weight, surcharge, shortest, power)
+    return InitialGuess(lax.stop_gradient(guess), costs, length, near, times, least)

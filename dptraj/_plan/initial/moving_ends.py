@@ -1,0 +1,187 @@
+"""What a moving start or end does to a guess: it follows a braking profile along the legs.
+
+Only the durations need be near the truth. At fixed durations the constraints are convex, and phase
+one soon finds the knots.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float, Int
+
+from dptraj._curve import polynomial
+from dptraj._curve.integrals import length
+from dptraj._curve.piece import evaluate, shift
+from dptraj._limits import Limits, on_motion
+from dptraj._plan.initial.pace import Pace, peaks
+from dptraj._plan.initial.straight import Guess
+from dptraj._plan.mesh import Legs, Mesh
+from dptraj._plan.nlp.constraints.protocol import FEASIBILITY_TOLERANCE
+from dptraj._plan.nlp.variables import PARTS
+from dptraj._space.faces import beyond
+from dptraj._types import Array
+
+# These were tuned on the benchmark's generated families. As shares of a cautious time to stop, they
+# are an easy stop and the hardest one, and how soon an exit from a polytope counts as imminent.
+_EASY, _HARDEST, _SOON = 0.8, 0.55, 0.4
+_LADDER = 3.0 ** -np.arange(10)  # The durations that are tried for the piece at an end.
+
+
+class MovingEnds(NamedTuple):
+    """An analysis of the start, and of the end with time reversed.
+
+    Attributes:
+        moving: whether the end is not at rest.
+        states: the derivatives from position up.
+        times, reach: how long an easy stop takes, and how far it travels.
+        braking: the distance of the hardest stop.
+        briefly: the longest that a piece may last before the state carries it over a limit.
+        skipped: how many legs the end can do without, since later polytopes hold it too.
+        exits: if the state is about to carry it into the next polytope, how soon; else zero.
+    """
+
+    moving: Bool[Array, " 2"]
+    states: Float[Array, "2 s D"]
+    times: Float[Array, " 2"]
+    reach: Float[Array, " 2"]
+    braking: Float[Array, " 2"]
+    briefly: Float[Array, " 2"]
+    skipped: Int[Array, " 2"]
+    exits: Float[Array, " 2"]
+
+    @property
+    def taylor(self) -> jax.Array:
+        """The coefficients of the polynomials that carry on from the states."""
+        return self.states / polynomial.factorials(self.states.shape[1])[None]
+
+    def own(self, legs: Legs) -> jax.Array:
+        """Return the first leg and the last that are not skipped."""
+        return jnp.stack([self.skipped[0], legs.last - self.skipped[1]])
+
+
+def _reversed(order: int) -> np.ndarray:
+    """Return the sign (2, s, 1) of each derivative, as seen from each end."""
+    return (np.array([[1.0], [-1.0]]) ** np.arange(order)[None])[..., None]
+
+
+def _briefly(limits: Limits, _: Limits, state: jax.Array, spans: jax.Array) -> jax.Array:
+    """Return the longest of the spans for which a state's second control points keep the limits.
+
+    Those follow from the state and the duration alone. The spans are negative at the end.
+    """
+    (s, width), holds = state.shape, jnp.ones(spans.shape, bool)
+    for row in on_motion(limits).values():
+        if (k := row.derivative) + 1 < s:
+            excess = row.kind.cone(row.value, jnp.asarray(limits.gravity), width).excess
+            points = state[None, k] + spans[:, None] * state[None, k + 1] * 2 / PARTS / (2 * s - 1 - k)
+            broken = excess(state[k]) > FEASIBILITY_TOLERANCE
+            holds &= broken | (jax.vmap(excess)(points) < FEASIBILITY_TOLERANCE)
+    return jnp.where(holds, abs(spans), abs(spans[-1])).max()
+
+
+def analyse(pace: Pace, states: jax.Array, leg: jax.Array) -> MovingEnds:
+    """Analyse the two states (2, s, D), for legs of this mean length."""
+    s, width, orders = pace.order, states.shape[2], np.arange(1.0, pace.order)[None]
+    outward = (states * _reversed(s))[:, 1:]
+    cautious = pace.times(outward[:, 0], peaks(s, 0.5, 1), of=1)
+    needed = _EASY * cautious + (pace.demands(outward[:, 1])[2] if s > 2 else 0)
+    # If little time is needed, it is as long as the state does no harm in.
+    hop = pace.times(jnp.full((2, width), leg / width**0.5), peaks(s, 1, 0))
+    haste = (length(outward) * hop[:, None] ** orders / leg) ** (1 / np.maximum(orders - 1, 1))
+    times = jnp.maximum(needed, hop / (4 + 2 * haste.sum(1)))
+    travel = length(outward) * times[:, None] ** orders / polynomial.factorials(s + 1)[2:].T
+    spans = 2 * times[:, None] * np.outer([1, -1], _LADDER)
+    return MovingEnds(
+        moving=(outward != 0).any((1, 2)),
+        states=states * _reversed(s),
+        times=times,
+        reach=travel.sum(1),
+        braking=_HARDEST * cautious * length(outward[:, 0]) / 2,
+        briefly=pace.bounds.map(_briefly, states, spans),
+        skipped=jnp.zeros(2, int),
+        exits=jnp.zeros(2),
+    )
+
+
+def with_exits(
+    ends: MovingEnds, legs: Legs, tolerance: jax.Array, skips: bool
+) -> tuple[MovingEnds, Legs]:
+    """Find which of a corridor's legs the ends skip, if they may, and when they leave their own.
+
+    A leg that is about to be left ends where that happens.
+    """
+    assert legs.normals is not None and legs.offsets is not None
+    skipped = jnp.where(ends.moving & skips, legs.redundant(tolerance), 0)
+    ends = ends._replace(skipped=skipped.at[1].min(legs.last - skipped[0]))
+    taylor, (normals, offsets) = lax.stop_gradient((ends.taylor, (legs.normals, legs.offsets)))
+    own = ends.own(legs)
+    onward, joint = own + np.array([1, -1]), own + np.array([1, 0])
+
+    def newton(_: int, times: jax.Array) -> jax.Array:
+        """Take one step towards whichever face is met first."""
+        room = -beyond(normals[own], offsets[own], evaluate(taylor, times))
+        closing = (normals[own] * evaluate(taylor, times, 1)[:, None]).sum(2)
+        return times + jnp.where(closing > 0, room / closing, np.inf).min(1)
+
+    times = lax.fori_loop(0, 4, newton, jnp.zeros_like(taylor[:, 0, 0]))
+    points = evaluate(taylor, times)
+    outside = jnp.maximum(*(beyond(normals[k], offsets[k], points).max(1) for k in (own, onward)))
+    soon = (times > 0) & (times < _SOON * ends.times) & (outside < tolerance / 2)
+    soon &= ~legs.pinned[joint] & (own[0] < own[1])
+    moved = legs.points
+    for end in range(2):
+        here = soon[end] & (jnp.arange(len(moved)) == joint[end])
+        moved = jnp.where(here[:, None], points[end][None], moved)
+    return ends._replace(exits=jnp.where(soon, times, 0)), legs._replace(points=moved)
+
+
+def speed_profile(
+    guess: Guess, ends: MovingEnds, gentleness: jax.Array, mesh: Mesh, legs: jax.Array
+) -> Guess:
+    """Hurry through the legs (2, M, D) in which a moving end has no room to stop.
+
+    The speed falls at a constant rate, over ``gentleness`` times the least braking distance.
+    """
+    place, count, chords = mesh.place.astype(float), mesh.siblings.astype(float), legs[1] - legs[0]
+    parts = jnp.where(mesh.real, length(chords) / count, 0)
+    route = parts.sum()
+    gone = jnp.cumsum(parts)[None] + parts[None] * jnp.stack([-1 - place, count - 1 - place])
+    left = 1 - jnp.stack([gone, route - gone]) / (gentleness * ends.braking)[:, None, None]
+    speeds = jnp.where(ends.moving, length(ends.states[:, 1]), 0)[:, None, None]
+    first, last = (speeds * jnp.sqrt(jnp.maximum(left, 1e-60))).max(0) + 1e-60
+
+    time = 2 * (length(chords) + 1e-3 * route) / (first + last)
+    usual = jax.ops.segment_sum(jnp.where(mesh.real, guess.durations, 0), mesh.leg, len(place))
+    share, course = place / count, chords / length(chords)[:, None]
+    speed = first + (last - first) * share
+    positions = legs[0] + (share * (first + speed) / (first + last))[:, None] * chords
+    states = jnp.zeros_like(guess.states).at[:2].set([positions, speed[:, None] * course])
+    entered = guess.states.at[1].add(jnp.where(place == 0, first, 0)[:, None] * course)
+    hurried = Guess(states, time / count)
+    return Guess(entered, guess.durations).unless(time < usual[mesh.leg], hurried)
+
+
+def carried_on(guess: Guess, ends: MovingEnds, mesh: Mesh) -> Guess:
+    """Let the piece at a moving end carry on as it begins, if that piece must be brief.
+
+    It must if it has a leg to itself that it soon exits, or if it would soon break a limit.
+    """
+    index, (states, durations) = jnp.arange(len(mesh.leg)), guess
+    order, higher = len(states), (np.arange(len(states)) > 1)[:, None]
+    for end, (outer, inner) in enumerate([(0, 1), (mesh.count - 1, mesh.count - 2)]):
+        before, siblings = durations[outer], mesh.siblings[outer]
+        acts = ends.moving[end] & (mesh.count > 1 + end)
+        cut = acts & (siblings > 1) & (ends.briefly[end] < before / 2)
+        exits = acts & (siblings == 1) & (ends.exits[end] > 0)
+        time = jnp.where(cut, ends.briefly[end], jnp.where(exits, ends.exits[end], before))
+        # A piece that is cut short lets its acceleration die away.
+        taylor = jnp.where(cut & higher, ends.taylor[end] / 2, ends.taylor[end])
+        state = shift(taylor, time) * polynomial.factorials(order) * _reversed(order)[end]
+        knot = (cut | exits) & (index == (outer if end else 1))
+        states = jnp.where(knot[None, :, None], jnp.where(cut & higher, 0, state)[:, None], states)
+        gain = jnp.where(index == outer, -1, (cut & (index == inner)).astype(float))
+        durations += (before - time) * gain
+    return Guess(states, durations)

@@ -1,0 +1,9 @@
+"""A primal-dual interior-point solver for a `Programme`, linear in the count of pieces.
+
+The equations are in `barrier`, `feasibility` and `sensitivity`. It names no family of constraints.
+"""
+
+from dptraj._plan.ipm.sensitivity import pull_back
+from dptraj._plan.ipm.solver import Solution, solve
+
+__all__ = ["Solution", "pull_back", "solve"]

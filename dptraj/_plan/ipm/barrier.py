@@ -1,0 +1,158 @@
+"""The barrier problem.
+
+For a barrier parameter mu that falls towards zero, the solver minimises
+
+    phi(z) = cost(z) - mu sum_j [ log s_j - (delta_j / s_j)^2 / 2 ],
+
+where s_j > 0 solves s_j - delta_j^2 / s_j = c_j, and c_j = -g_j(z) is the slack of constraint j.
+Inside the constraints the *softness* delta is zero, so s = c and this is the logarithmic barrier.
+With delta > 0 it is defined everywhere, and is the quadratic penalty mu (c / delta)^2 / 2 far
+outside. That is how `feasibility` gets inside.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from dptraj._backend.codegen import LARGEST_REDUCTION, partly_reduced, stored
+from dptraj._backend.kernel import map_rows
+from dptraj._plan.nlp.programme import Constraints, Programme
+from dptraj._plan.nlp.variables import Piece, Variables
+from dptraj._types import Array
+
+Result = TypeVar("Result")
+
+
+class Barrier:
+    """Values of mu, in units of `Weights.scale`. They were tuned on the generated families."""
+
+    top, first, warm, last, factor = 5e-3, 2e-3, 3e-5, 6e-6, 0.1
+    exact = 1e-3  # Above this, the indefinite part of the Hessian is left out.
+
+
+class Values(NamedTuple):
+    """The programme at one value of its unknowns. Every field has a first axis of pieces.
+
+    ``violation`` is each piece's greatest g, which is negative if the piece is feasible.
+    """
+
+    piece: Piece
+    slack: Float[Array, "M C"]
+    violation: Float[Array, " M"]
+    energy: Float[Array, " M"]
+    durations: Float[Array, " M"]
+    running: Float[Array, " M"] | None = None
+
+    @property
+    def running_size(self) -> jax.Array | float:
+        """The magnitude of each piece's running cost, or zero where that is not finite."""
+        if self.running is None:
+            return 0.0
+        return jnp.where(jnp.isfinite(self.running), abs(self.running), 0)
+
+
+class Model(NamedTuple):
+    """The barrier terms at an iterate. Each array has one entry for each of a piece's constraints.
+
+    Attributes:
+        softness: delta.
+        inverse: 1 / s.
+        slope: the derivative of log s in the slack.
+        duals: the multipliers, in units of mu.
+    """
+
+    softness: Float[Array, "*M C"]
+    inverse: Float[Array, "*M C"]
+    slope: Float[Array, "*M C"]
+    duals: Float[Array, "*M C"]
+
+
+class Weights(NamedTuple):
+    """The weights of phi's terms during one iteration.
+
+    Attributes:
+        rate: for each piece, the size of the cost of a second.
+        time, inverse_time: what multiplies each duration, and its reciprocal.
+        scale: the cost of the mean piece.
+        running: whether the running cost counts.
+    """
+
+    rate: Float[Array, " M"]
+    time: Float[Array, " M"]
+    inverse_time: Float[Array, " M"]
+    scale: Float[Array, ""]
+    running: Bool[Array, ""]
+
+    def cost(self, values: Values) -> jax.Array:
+        """Return each piece's cost, which is phi without the barrier."""
+        cost = values.energy + self.time * values.durations + self.inverse_time / values.durations
+        return cost if values.running is None else cost + jnp.where(self.running, values.running, 0)
+
+
+def cost_weights(nlp: Programme, values: Values, barrier: Any, multiplier: jax.Array) -> Weights:
+    """Return the weights of the programme's own cost. Only ``nlp.costs`` carries a gradient."""
+    (weight, surcharge, shortest, _), duration = nlp.costs, nlp.total(values.durations)
+    power = nlp.total(values.energy + surcharge * values.durations) / duration
+    time, rate, running = weight, weight, jnp.zeros(())
+    if values.running is not None:
+        # It is paid by the second too. It counts in whole octaves, which keeps gradients exact.
+        running = nlp.total(values.running_size) / duration
+        rate *= jnp.exp2(jnp.floor(jnp.log2(1 + running / weight)))
+    # Where the energy dwarfs the cost of time, it sets the scale at first, and fades out with mu.
+    mean = rate = jnp.maximum(rate, power * (barrier - Barrier.last) / Barrier.first)
+    if nlp.times is not None:
+        time = jnp.where(nlp.times.timed, multiplier, time)
+        rate = jnp.where(nlp.times.timed, jnp.maximum(power + running, time) + 1e-16 * weight, rate)
+        mean = nlp.total(rate * values.durations) / duration
+    scale = jnp.maximum(mean, jnp.minimum(power / 10, 100 * weight)) * duration
+    scale /= nlp.count.astype(float)
+    return Weights(rate + surcharge, time + surcharge, rate * shortest**2, scale, jnp.asarray(True))
+
+
+def is_one_kernel(nlp: Programme) -> bool:
+    """Return whether the whole solver can be one kernel. If not, each pass over the pieces is."""
+    return nlp.running_cost is None and len(nlp.guess) <= LARGEST_REDUCTION
+
+
+def each_piece(nlp: Programme, function: Callable[..., Result], shared: Any, *rows: Any, into: Any = None) -> Result:
+    """Map ``function(shared, constraints, *row)`` over the real pieces. The padding gets zeros."""
+    hint = not is_one_kernel(nlp)
+    return map_rows(function, nlp.count, shared, nlp.constraints, *rows, into=into, hint=hint)
+
+
+def evaluate_piece(variables: Variables, constraints: Constraints, unknowns: jax.Array) -> Values:
+    """Evaluate one piece, but for its running cost."""
+    piece = variables.piece(unknowns)
+    slack = constraints.slack(piece)
+    violation = -partly_reduced(jnp.min, slack, variables.width).min()
+    return Values(piece, slack, violation, (piece.modes**2).sum(), jnp.exp(piece.log_duration))
+
+
+def complete(nlp: Programme, values: Values) -> Values:
+    """Give the padding a duration that can be divided by, and add the running cost."""
+    running = None if nlp.running_cost is None else nlp.running_cost.cost(values.piece.unknowns)
+    return values._replace(durations=jnp.where(nlp.real, values.durations, 1), running=running)
+
+
+def softened(slack: jax.Array, softness: jax.Array) -> jax.Array:
+    """Return 1 / s for a slack c. It is infinite outside a constraint that is not soft."""
+    root = jnp.sqrt(slack**2 + 4 * softness**2) + abs(slack)
+    inside = slack > 0
+    return stored(jnp.where(inside, 2, root) / jnp.where(inside, root, 2 * softness**2))[0]
+
+
+def worst_violation(nlp: Programme, values: Values) -> jax.Array:
+    """Return the greatest g of all. It is negative if the unknowns are strictly feasible."""
+    return jnp.where(nlp.real, values.violation, -np.inf).max()
+
+
+def first_multiplier(nlp: Programme, values: Values) -> jax.Array:
+    """Return each piece's arrival-time multiplier, as it would be if no constraint were active."""
+    if nlp.times is None:
+        return jnp.zeros_like(values.durations)
+    power = nlp.times.totals(values.energy) / nlp.times.spans
+    return jnp.where(nlp.times.timed, (2 * nlp.variables.order - 1) * power, 0)

@@ -1,0 +1,66 @@
+"""Phase one: from a guess that breaks constraints to an iterate that keeps them.
+
+The constraints start soft (see `barrier`), so that the guess lies in the domain of phi. Each time
+phi has been minimised, the softness delta falls, which raises the penalty on every violation. Once
+an iterate is strictly feasible, delta is zero for good. If the violation stops yielding to delta
+first, there is no feasible point nearby.
+
+Meanwhile the cost is
+
+    sum_i [ E_i + c mu (T_i / G_i + G_i / T_i) ],
+
+which keeps each duration T_i near that of the guess, G_i, until the knots have found their places.
+At fixed durations the constraints are convex. mu is large enough to make the energy negligible, so
+nothing can pay for a violation, and the outcome depends on neither the units nor the time weight.
+A warm start is near the optimum, so it keeps the programme's own cost.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from dptraj._plan.ipm.barrier import Barrier, Values, Weights, worst_violation
+from dptraj._plan.nlp.programme import Programme
+
+
+class PhaseOne:
+    """Settings of phase one. They were tuned on the benchmark's generated families."""
+
+    # The first delta is this share of the violation, plus a constant that is less for a warm start.
+    share, cold, warm = 0.09, 0.018, 6e-7
+    factor, least = 0.4, 1e-13  # By how much delta falls, and how far.
+    # A constraint with less slack than this in the guess stays hard, since it may have no more.
+    tight = 1e-3
+    anchor, barrier = 100.0, 100.0  # c, and mu over the energy of the mean piece.
+    # These are in terms of the penalty on the worst violation, in units of mu. Delta falls once the
+    # Newton decrement is under a share of it, and the search ends once it is too great.
+    settled, hopeless = 5e-4, 2e5
+    steps, warm_steps = 120, 30  # The most iterations.
+
+
+def first_softness(nlp: Programme, values: Values) -> tuple[jax.Array, jax.Array]:
+    """Return the first delta, which is zero for a feasible guess, and which constraints get it."""
+    worst = worst_violation(nlp, values)
+    softness = jnp.where(nlp.warm, PhaseOne.warm, PhaseOne.cold) + PhaseOne.share * worst
+    return jnp.where(worst < 0, 0, softness), (values.slack <= 0) | (values.slack > PhaseOne.tight)
+
+
+def anchored_weights(nlp: Programme, guess: Values) -> Weights:
+    """Return the weights of phase one's cost."""
+    energy = nlp.total(guess.energy + nlp.costs.power * guess.durations)
+    mu = PhaseOne.barrier * energy / nlp.count.astype(float)
+    rate = PhaseOne.anchor * mu / guess.durations
+    return Weights(rate, rate, rate * guess.durations**2, mu / Barrier.first, jnp.asarray(False))
+
+
+def penalty(violation: jax.Array, softness: jax.Array) -> jax.Array:
+    """Return twice the penalty on a violation, in units of mu."""
+    return (jnp.maximum(violation, 0) / jnp.maximum(softness, PhaseOne.least / 10)) ** 2
+
+
+def has_failed(
+    nlp: Programme, violation: jax.Array, softness: jax.Array, centred: jax.Array, steps: jax.Array
+) -> jax.Array:
+    """Return whether to give up. ``centred`` says that phi has been minimised at this softness."""
+    stuck = (penalty(violation, softness) > PhaseOne.hopeless) | (softness < PhaseOne.least)
+    late = steps >= jnp.where(nlp.warm, PhaseOne.warm_steps, PhaseOne.steps)
+    return ~(violation < 0) & ((centred & stuck) | late)

@@ -1,0 +1,139 @@
+"""The interior-point iteration. From the first feasible iterate on, every iterate is feasible."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float, Int
+
+from dptraj._backend.kernel import one_kernel
+from dptraj._backend.stages import stage
+from dptraj._plan.ipm import barrier, feasibility, newton, schedule
+from dptraj._plan.ipm.barrier import Barrier, Model, Values, Weights, each_piece
+from dptraj._plan.ipm.line_search import line_search
+from dptraj._plan.ipm.newton import Linearisation, Prediction
+from dptraj._plan.ipm.schedule import GOING, Progress
+from dptraj._plan.nlp.programme import Constraints, Programme
+from dptraj._plan.result import Status
+from dptraj._types import Array
+
+_ENDLESS = 1e6  # A running cost has no minimum if it makes a piece this many times as long.
+
+
+class Solution(NamedTuple):
+    """Where the solver stopped.
+
+    Attributes:
+        multiplier: for each piece, that of its arrival-time constraint.
+        violation: for each piece, the greatest g. It is negative if the piece is feasible.
+        barrier: mu, in units of `Weights.scale`.
+        code: a `Status`.
+    """
+
+    unknowns: Float[Array, "M n"]
+    multiplier: Float[Array, " M"]
+    violation: Float[Array, " M"]
+    barrier: Float[Array, ""]
+    steps: Int[Array, ""]
+    code: Int[Array, ""]
+
+
+class _Iterate(NamedTuple):
+    """The solver's state.
+
+    Attributes:
+        duals: the multipliers of the inequalities, in units of `Weights.scale`.
+        workspace: the large results of the last iteration, which the next one overwrites.
+    """
+
+    values: Values
+    duals: Float[Array, "M C"]
+    multiplier: Float[Array, " M"]
+    damping: Float[Array, " M"]
+    progress: Progress
+    workspace: tuple[Linearisation, Prediction, Values]
+
+
+def _accept(
+    shared: tuple, _: Constraints, values: Values, model: Model, rates: jax.Array
+) -> tuple[Values, jax.Array]:
+    """Return one piece's new values, and its multipliers after the step."""
+    relative_barrier, length = shared
+    # Along a curved wall the slack grows less than predicted, and the multiplier must allow for it.
+    actual = model.inverse / barrier.softened(values.slack, model.softness) - 1
+    rates = jnp.minimum(rates, actual / jnp.maximum(length, 1e-9))
+    duals = model.duals + jnp.sqrt(length) * (model.inverse - model.duals * (1 + rates))
+    return values, relative_barrier * jnp.maximum(duals, 0.1 * model.duals)
+
+
+def _iterate(nlp: Programme, anchored: Weights, soft: jax.Array, state: _Iterate) -> _Iterate:
+    """Take one step. ``anchored`` and ``soft`` are the weights and soft constraints of phase one."""
+    values, duals, multiplier, damping, progress, spare = state
+    searching = (progress.softness > 0) & ~nlp.warm
+    weights = jax.tree.map(
+        partial(jnp.where, searching),
+        anchored._replace(time=anchored.time + multiplier),
+        barrier.cost_weights(nlp, values, progress.barrier, multiplier),
+    )
+    mu, shared = weights.scale * progress.barrier, (weights.scale, *progress[:2])
+    linear = each_piece(nlp, newton.linearise_piece, shared, values, duals, soft, into=spare[0])
+    direction = newton.direction(nlp, weights, values, linear, damping, spare[1])
+    trial = line_search(nlp, weights, mu, values, linear, direction, spare[2])
+    rows = trial.values, linear.model, direction.prediction.rates
+    shared = progress.barrier, trial.length
+    values, duals = each_piece(nlp, _accept, shared, *rows, into=(values, duals))
+    values = values._replace(durations=trial.values.durations)
+
+    damping = schedule.next_damping(nlp, progress, direction, trial.length)
+    decrement = direction.decrement / (mu * nlp.count.astype(float))
+    violation = barrier.worst_violation(nlp, values)
+    progress = schedule.advance(nlp, progress, decrement, trial.length, damping.max(), violation)
+    multiplier += trial.length * direction.multiplier
+    arrived = searching & (violation < 0)
+    multiplier = jnp.where(arrived, barrier.first_multiplier(nlp, values), multiplier)
+    if nlp.running_cost is not None:
+        # To end at the edge of where the cost is finite is not to have found its minimum.
+        at_edge = trial.undefined & weights.running & (progress.code != GOING)
+        endless = (values.piece.unknowns - nlp.guess)[:, nlp.variables.knot] > np.log(_ENDLESS)
+        spoilt = ~direction.finite | at_edge | (endless & nlp.real).any()
+        code = jnp.where(spoilt, Status.COST_NOT_FINITE.value, progress.code)
+        progress = progress._replace(code=code)
+    workspace = linear, direction.prediction, trial.values
+    return _Iterate(values, duals, multiplier, damping, progress, workspace)
+
+
+def _solve(nlp: Programme, max_steps: jax.Array) -> Solution:
+    values = barrier.complete(nlp, each_piece(nlp, barrier.evaluate_piece, nlp.variables, nlp.guess))
+    softness, soft = feasibility.first_softness(nlp, values)
+    first, zero = jnp.where(nlp.warm, Barrier.warm, Barrier.first).astype(float), 0 * max_steps
+    state = _Iterate(
+        values,
+        duals=jnp.zeros_like(values.slack),
+        multiplier=jnp.where((softness > 0) & ~nlp.warm, 0, barrier.first_multiplier(nlp, values)),
+        damping=jnp.full_like(values.durations, jnp.where(nlp.warm, 0, 1)),
+        progress=Progress(first, softness, zero, zero, zero + GOING),
+        workspace=(
+            Linearisation.blank(values),
+            Prediction.blank(values),
+            jax.tree.map(jnp.zeros_like, values),
+        ),
+    )
+    values, _, multiplier, _, progress, _ = lax.while_loop(
+        lambda state: (state.progress.code == GOING) & (state.progress.steps < max_steps),
+        partial(_iterate, nlp, feasibility.anchored_weights(nlp, values), soft),
+        state,
+    )
+    unknowns = jnp.where(nlp.real[:, None], values.piece.unknowns, nlp.guess)
+    return Solution(unknowns, multiplier, values.violation, progress.barrier, *progress[-2:])
+
+
+@stage
+def solve(nlp: Programme, max_steps: jax.Array) -> Solution:
+    """Minimise a programme from its guess, in at most ``max_steps`` iterations.
+
+    The result has no gradient of its own; see `sensitivity`.
+    """
+    return one_kernel(_solve, hint=barrier.is_one_kernel(nlp))(nlp, max_steps.astype(np.int32))

@@ -1,0 +1,119 @@
+"""Limits that differ from leg to leg: parsing a list of them, and looking up a piece's own."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import fields, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dptraj import _validate as validate
+from dptraj._backend.tracing import concrete, namespace
+from dptraj._limits import ROWS, Limits, validate_limits
+from dptraj._limits.table import is_vector
+from dptraj._types import Flag
+
+
+def _set(limits: Limits) -> dict[str, Any]:
+    """Return the limits that are set, by name."""
+    return {name: value for name in ROWS if (value := getattr(limits, name)) is not None}
+
+
+def _parse_entry(index: int, entry: Any, width: int) -> tuple[Limits, Flag]:
+    """Return an entry as floats, with a lifted lower limit at minus infinity; and its validity."""
+    if not isinstance(entry, Limits):
+        raise ValueError(f"limits[{index}] must be a dptraj.Limits; got {entry!r}")
+    entry = jax.tree.map(partial(validate.floats, f"limits[{index}]"), entry, is_leaf=is_vector)
+    signed, finite = {}, {}
+    for name, value in _set(entry).items():
+        xp, row = namespace(value), ROWS[name]
+        lifted = (value == np.inf) | ((value == -np.inf) & (row.kind.sign < 0))
+        signed[name] = xp.where(lifted, row.kind.sign * np.inf, value)
+        finite[name] = xp.where(lifted, 1.0 if row.derivative else row.kind.sign * 1e30, value)
+    try:
+        return replace(entry, **signed), validate_limits(replace(entry, **finite), width)
+    except ValueError as error:
+        raise ValueError(str(error).replace("limits.", f"limits[{index}].")) from None
+
+
+def parse(limits: Sequence, counts: set[int], noun: str, width: int) -> tuple[list[Limits], Flag]:
+    """Validate a list with one `Limits` for each ``noun``, whose length must be in ``counts``."""
+    if len(limits) not in counts:
+        raise ValueError(
+            f"limits must be one dptraj.Limits, or a list with one for each of the {min(counts)} "
+            f"{noun}s; got {len(limits)}"
+        )
+    parsed: dict[int, tuple[Limits, Flag]] = {}
+    for index, entry in enumerate(limits):
+        if id(entry) not in parsed:
+            parsed[id(entry)] = _parse_entry(index, entry, width)
+    entries, valid = [parsed[id(entry)][0] for entry in limits], True
+    for _, sound in parsed.values():
+        valid &= sound
+    for index, entry in enumerate(entries):
+        for name in (field.name for field in fields(entry)):
+            shapes = [getattr(getattr(x, name), "shape", None) for x in (entries[0], entry)]
+            if shapes[0] != shapes[1]:
+                raise ValueError(
+                    f"limits[0] and limits[{index}] do not set {name} alike. All entries must set "
+                    "the same fields, in the same shapes; use math.inf to lift a limit"
+                )
+        same = validate.readable(entry.gravity) == validate.readable(entries[0].gravity)
+        valid &= validate.insist(same, f"limits[{index}].gravity differs from limits[0].gravity")
+    return entries, valid
+
+
+def stacked(entries: Sequence[Limits]) -> Limits:
+    """Return limits whose values have one row for each entry."""
+    return jax.tree.map(lambda *values: namespace(values).stack(values), *entries)
+
+
+def loosest(rows: Limits) -> Limits:
+    """Return the tightest limits that allow whatever any of the stacked rows does."""
+    values = {k: x.max(0) if ROWS[k].kind.sign > 0 else x.min(0) for k, x in _set(rows).items()}
+    return replace(rows, gravity=rows.gravity[0], **values)
+
+
+def without_lifted(entry: Limits) -> Limits:
+    """Return an entry with None for each limit that is known to be lifted along some axis."""
+    known = {name: concrete(value) for name, value in _set(entry).items()}
+    lifted = [name for name, value in known.items() if value is not None and np.isinf(value).any()]
+    return replace(entry, **dict.fromkeys(lifted))
+
+
+class Bounds(NamedTuple):
+    """The limits on the position of each leg or piece, as the planner takes them.
+
+    Attributes:
+        limits: finite values. If ``lifted`` is None, all rows share them; else they are stacked.
+        lifted: a flag in place of each value, which says that it stands in for infinity.
+    """
+
+    limits: Limits
+    lifted: Limits | None = None
+
+    @classmethod
+    def of(cls, limits: Limits, rows: Limits | None) -> "Bounds":
+        """From `Request.limits` and `Request.leg_limits`."""
+        if rows is None:
+            return cls(replace(limits, yaw_rate=None))
+        rows, finite = replace(rows, yaw_rate=None), {}
+        for name, value in _set(rows).items():  # A guess goes by the loosest of the other rows.
+            sign = ROWS[name].kind.sign
+            other = sign * jnp.where(jnp.isinf(value), -np.inf, sign * value).max(0, keepdims=True)
+            other = jnp.where(jnp.isinf(other), 1.0 if sign > 0 else 0.5, other)
+            finite[name] = jnp.where(jnp.isinf(value), jax.lax.stop_gradient(other), value)
+        return cls(replace(rows, **finite), jax.tree.map(jnp.isinf, rows))
+
+    def at(self, index: jax.Array) -> "Bounds":
+        """Return these rows."""
+        return self if self.lifted is None else jax.tree.map(lambda x: x[index], self)
+
+    def map(self, function: Callable[..., Any], *rows: Any) -> Any:
+        """Map ``function(limits, lifted, *row)`` over the rows of some arrays and of the bounds."""
+        if self.lifted is not None:
+            return jax.vmap(function)(*self, *rows)
+        never = jax.tree.map(lambda x: np.zeros(x.shape, bool), self.limits)
+        return jax.vmap(partial(function, self.limits, never))(*rows)

@@ -1,0 +1,125 @@
+"""`Legs` and `Mesh`: the straight legs of a route, and how they are cut into pieces."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from dptraj._curve.integrals import length
+from dptraj._space.faces import beyond
+from dptraj._types import Array
+
+_FEW = 128  # Up to this many pieces, comparing all with all is quicker than bisection.
+
+
+class Legs(NamedTuple):
+    """Straight legs, padded to the planner's capacity M for pieces.
+
+    Attributes:
+        points: the ends of the legs.
+        pinned: the points that the trajectory must pass.
+        pieces: how many pieces each leg was allotted; zero for padding.
+        strict: whether the caller chose those counts, so that they change only as a last resort.
+        stops: the points at which the vehicle is at rest.
+        cells: for each leg, its polytope in a corridor, or else its own index.
+        normals, offsets: the polytope of each leg.
+        courses: from each point, a step that stays in the next polytope, and backwards in the last.
+        radii: how far off each pinned point may be passed.
+        times: when each point is reached, not counting holds; NaN where that is free.
+        turns: the least time for each leg's yaw: over all of it, at its start and at its end.
+    """
+
+    points: Float[Array, "M+1 D"]
+    pinned: Bool[Array, " M+1"]
+    pieces: Int[Array, " M"]
+    strict: Bool[Array, ""]
+    stops: Bool[Array, " M+1"]
+    cells: Int[Array, " M"]
+    normals: Float[Array, "M F D"] | None = None
+    offsets: Float[Array, "M F"] | None = None
+    courses: Float[Array, "M+1 D"] | None = None
+    radii: Float[Array, " M+1"] | None = None
+    times: Float[Array, " M+1"] | None = None
+    turns: Float[Array, "3 M"] | None = None
+
+    @property
+    def last(self) -> jax.Array:
+        """The index of the last real leg."""
+        return (self.pieces > 0).sum() - 1
+
+    @property
+    def mean_length(self) -> jax.Array:
+        route = length(jnp.diff(self.points, axis=0)).sum()
+        return (route + 1e-6) / (self.last + 1).astype(float)
+
+    def inward(self) -> jax.Array:
+        """Return how many legs (2, M) lie between each leg and the start, and the end."""
+        index = jnp.arange(len(self.pieces))
+        return jnp.stack([index, self.last - index])
+
+    def redundant(self, tolerance: jax.Array) -> jax.Array:
+        """Return for the start and the end how many legs on it is still inside every polytope."""
+        inward, ends = self.inward(), self.points[np.array([0, -1]), None]
+        blocked = jnp.stack([self.pinned[:-1], self.pinned[1:]])
+        if self.normals is not None and self.offsets is not None:
+            blocked |= beyond(self.normals[None], self.offsets[None], ends).max(2) > tolerance
+        return jnp.where(blocked & (inward > 0), inward - 1, self.last).min(1)
+
+
+class Mesh(NamedTuple):
+    """The pieces of one attempt. Padding repeats the last real piece.
+
+    Attributes:
+        pieces: how many each leg has. A leg with none is left out.
+        leg, place: for each piece, its leg and its index within that leg.
+        count: how many pieces are real.
+        warm: whether the mesh is that of the warm start.
+        refinements: how many meshes without the warm start have failed before.
+    """
+
+    pieces: Int[Array, " M"]
+    leg: Int[Array, " M"]
+    place: Int[Array, " M"]
+    count: Int[Array, ""]
+    warm: Bool[Array, ""]
+    refinements: Int[Array, ""]
+
+    @classmethod
+    def of(cls, pieces: jax.Array, warm: jax.Array, refinements: jax.Array) -> "Mesh":
+        ends = jnp.cumsum(pieces)
+        index = jnp.minimum(jnp.arange(len(pieces)), ends[-1] - 1)
+        method = "compare_all" if len(pieces) <= _FEW else "scan"
+        leg = jnp.searchsorted(ends, index, side="right", method=method).astype(int)
+        return cls(pieces, leg, index - (ends - pieces)[leg], ends[-1], warm, refinements)
+
+    @property
+    def siblings(self) -> jax.Array:
+        """For each piece, how many its leg has."""
+        return self.pieces[self.leg]
+
+    @property
+    def real(self) -> jax.Array:
+        """A mask of the pieces that are not padding."""
+        return jnp.arange(len(self.leg)) < self.count
+
+    @property
+    def outer(self) -> jax.Array:
+        """Masks (2, M) of the pieces of the first leg, and of the last."""
+        return self.leg[None] == jnp.stack([self.leg[0], self.leg[-1]])[:, None]
+
+    def before(self, values: jax.Array) -> jax.Array:
+        """Return the values (..., M) of the piece before. The first follows the last real one."""
+        first = jnp.arange(len(self.leg)) == 0
+        return values[..., jnp.where(first, self.count, jnp.arange(len(self.leg))) - 1]
+
+    def after(self, values: jax.Array) -> jax.Array:
+        """Return the values (..., M) of the piece after. The last real one precedes the first."""
+        following = jnp.arange(len(self.leg)) + 1
+        return values[..., jnp.where(following < self.count, following, 0)]
+
+    def at_start(self, values: jax.Array) -> jax.Array:
+        """From a value for each end of a leg, return that at each piece's start; else zero."""
+        own = values[self.leg]
+        return jnp.where(self.real & (self.place == 0), own, jnp.zeros_like(own))

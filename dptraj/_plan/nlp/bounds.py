@@ -1,0 +1,153 @@
+"""The constraints of every piece, from the bounds of its leg.
+
+Each function returns families of constraints whose arrays have a first axis of pieces. They stand
+back from the true bounds far enough to survive the rounding of the result.
+"""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from dptraj._limits import Limits, on_height, on_motion
+from dptraj._limits.kinds import ball, up
+from dptraj._plan.initial.guess import InitialGuess, relaxed_pieces
+from dptraj._plan.mesh import Mesh
+from dptraj._plan.nlp.constraints import body_rate
+from dptraj._plan.nlp.constraints.cones import Cones
+from dptraj._plan.nlp.constraints.durations import Durations
+from dptraj._plan.nlp.constraints.faces import Faces
+from dptraj._plan.nlp.constraints.protocol import FEASIBILITY_TOLERANCE, INACTIVE, Constraint
+from dptraj._plan.nlp.variables import control_basis
+from dptraj._plan.problem import Problem
+
+
+def _faces(
+    problem: Problem, mesh: Mesh, normals: jax.Array, offsets: jax.Array, tolerance: jax.Array | float
+) -> jax.Array:
+    """Return the offsets (M, F) of faces with normals (M, F, D), about each piece's origin.
+
+    A piece may use the ``tolerance`` where it has no other room.
+    """
+    origin, end = lax.stop_gradient(problem.leg_ends(mesh))
+    offsets -= (normals * origin[:, None]).sum(2)
+    room = offsets - jnp.maximum((normals * (end - origin)[:, None]).sum(2), 0) + tolerance
+    margin = 2 * problem.rounding * abs(origin).sum(1)
+    margin += problem.cancellation * (abs(end - origin).sum(1) + 1)
+    back = jnp.minimum(tolerance + margin[:, None], room / 2)
+    return offsets + lax.stop_gradient(tolerance - back)
+
+
+def region(problem: Problem, mesh: Mesh, unit: jax.Array) -> Iterator[Constraint]:
+    """Yield the faces of each piece's polytope, with their slack in this ``unit`` of length."""
+    if problem.legs.normals is not None and problem.legs.offsets is not None:
+        normals, offsets = problem.legs.normals[mesh.leg], problem.legs.offsets[mesh.leg]
+        offsets = _faces(problem, mesh, normals, offsets, problem.tolerance)
+        yield Faces(normals.mT / unit, offsets[..., None] / unit)
+
+
+def height_offsets(problem: Problem, mesh: Mesh) -> tuple[np.ndarray, jax.Array] | None:
+    """Return the signs (H,) and offsets (M, H) of the floor and the ceiling, if there are any.
+
+    They give way to an end of a leg that rounding has put beyond them.
+    """
+
+    def one(limits: Limits, lifted: Limits, ends: jax.Array) -> jax.Array:
+        offsets = []
+        for row, off in zip(on_height(limits).values(), on_height(lifted).values(), strict=True):
+            offset, reach = row.kind.sign * row.value, (row.kind.sign * ends).max()
+            offset += lax.stop_gradient(jnp.maximum(reach - offset, 0))
+            offsets.append(jnp.where(off.value, 1e12, offset))
+        return jnp.stack(offsets)
+
+    bounds = problem.bounds.at(mesh.leg)
+    rows = on_height(problem.bounds.at(mesh.leg[0]).limits).values()
+    if not rows or problem.variables.dimensions < 3:
+        return None
+    signs = np.array([float(row.kind.sign) for row in rows])
+    return signs, bounds.map(one, problem.leg_ends(mesh)[..., 2].T)
+
+
+def heights(
+    problem: Problem, mesh: Mesh, unit: jax.Array, faces: tuple, idle: jax.Array
+) -> Constraint:
+    """Return the `height_offsets` as faces, which do not bound the ``idle`` points (H, P, M)."""
+    normals = np.outer(faces[0], up(problem.variables.dimensions))
+    normals = np.broadcast_to(normals, (len(mesh.leg), *normals.shape))
+    offsets = _faces(problem, mesh, jnp.asarray(normals), faces[1], 0.0)[..., None] / unit
+    return Faces(normals.mT / unit, jnp.where(idle.transpose(2, 0, 1), INACTIVE, offsets))
+
+
+def limits(problem: Problem, mesh: Mesh) -> list[Constraint]:
+    """Return the limits on motion: one family of cones for each derivative, and any body rate."""
+    variables, relaxed = problem.variables, relaxed_pieces(problem, mesh)
+
+    def one(limits: Limits, lifted: Limits, piece: jax.Array) -> list[Constraint]:
+        rows, off, gravity = on_motion(limits), on_motion(lifted), jnp.asarray(limits.gravity)
+
+        def margin(name: str, count: int, size: int) -> jax.Array:
+            """Return the slack (size,) that a limit's ``count`` points get beyond its cone."""
+            # The first few control points follow from the start's derivatives alone; so at the end.
+            place, given = np.arange(size), variables.order - rows[name].derivative
+            fixed = (place < given) & (piece == 0)
+            fixed |= (count - 1 - place < given) & (piece == mesh.count - 1)
+            fixed &= not variables.periodic
+            slack = jnp.where(fixed, FEASIBILITY_TOLERANCE, -problem.cancellation)
+            if problem.recovery is not None and relaxed is not None:
+                which = [*rows].index(name)
+                slack += jnp.where(piece < relaxed[which], problem.recovery.excess[which], 0)
+            return jnp.where(off[name].value, INACTIVE, slack)
+
+        families: list[Constraint] = []
+        coned = {name: row for name, row in rows.items() if row.kind.span == 1}
+        for k in sorted({row.derivative for row in coned.values()}):
+            own, count = {n: x for n, x in coned.items() if x.derivative == k}, _count(problem, k)
+            each = [x.kind.cone(x.value, gravity, variables.dimensions) for x in own.values()]
+            cones = jax.tree.map(lambda *values: jnp.stack(values).astype(float)[..., None], *each)
+            margins = jnp.stack([margin(name, count, variables.width) for name in own])
+            families.append(Cones(cones._replace(bound=cones.bound + margins), k))
+        if limits.body_rate is not None:
+            count = body_rate.point_count(variables.order)
+            slack = margin("body_rate", count, count)
+            families.append(body_rate.BodyRate(jnp.asarray(limits.body_rate), gravity, slack))
+        return families
+
+    return problem.bounds.at(mesh.leg).map(one, jnp.arange(len(mesh.leg)))
+
+
+def _count(problem: Problem, derivative: int) -> int:
+    return len(control_basis(problem.variables.order, derivative))
+
+
+def gates(problem: Problem, mesh: Mesh) -> Iterator[Constraint]:
+    """Yield a ball round each waypoint that has a radius, for the first point of its piece."""
+
+    def one(radius: jax.Array, point: jax.Array) -> Cones:
+        rounding = problem.rounding * lax.stop_gradient(abs(point).sum())
+        inner = jnp.where(radius > 0, radius - jnp.minimum(radius / 2, rounding), 1)
+        centre = point - lax.stop_gradient(point)
+        cone = ball(len(point), weight=jnp.full_like(point, 1 / inner**2), centre=centre)
+        cone = jax.tree.map(lambda x: x.astype(float)[None, ..., None], cone)
+        active = (np.arange(problem.variables.width) == 0)[None] & (radius > 0)
+        return Cones(cone._replace(bound=jnp.where(active, cone.bound, INACTIVE)), 0)
+
+    if problem.legs.radii is not None:
+        yield jax.vmap(one)(mesh.at_start(problem.legs.radii), problem.leg_ends(mesh)[0])
+
+
+def durations(problem: Problem, mesh: Mesh, start: InitialGuess) -> Iterator[Constraint]:
+    """Yield the least time that each piece's yaw needs, and the most that a recovery may take."""
+    lower = upper = jnp.full(len(mesh.leg), INACTIVE)
+    if start.least is not None:
+        turns = start.least > 0
+        logarithm = jnp.log(jnp.where(turns, start.least, 1)) + problem.cancellation
+        lower = jnp.where(turns, -logarithm, INACTIVE)
+    if problem.recovery is not None and (relaxed := relaxed_pieces(problem, mesh)) is not None:
+        within = jnp.arange(len(mesh.leg)) < relaxed.max()
+        total = jnp.where(within, start.guess.durations, 1e-99).sum()
+        share = jnp.log(problem.recovery.longest * start.guess.durations / total)
+        upper = jnp.where(within, share - 1e-5, INACTIVE)
+    if start.least is not None or problem.recovery is not None:
+        yield Durations(-lower, upper)

@@ -1,0 +1,1 @@
+"""The families of inequality constraints. Each is one file, behind `protocol.Constraint`."""

@@ -1,0 +1,25 @@
+"""The weights of the terms of the cost that depend on the durations alone."""
+
+from typing import NamedTuple
+
+from jaxtyping import Float
+
+from dptraj._types import Array
+
+
+class Costs(NamedTuple):
+    """What time costs.
+
+    Attributes:
+        time_weight: the cost of a second.
+        surcharge: what a second of each piece costs besides, which shortens a recovery.
+        shortest: for each piece, the duration S below which the minimum-duration penalty sets in.
+            Without it a needless piece would shrink until its energy matrix drowned those of its
+            neighbours.
+        power: the energy of a second of a flight like the guess. It only sets scales.
+    """
+
+    time_weight: Float[Array, ""]
+    surcharge: Float[Array, " M"]
+    shortest: Float[Array, " M"]
+    power: Float[Array, ""]

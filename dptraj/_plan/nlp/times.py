@@ -1,0 +1,49 @@
+"""Arrival-time constraints: each run of pieces between two fixed times lasts exactly its span."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Bool, Float, Int
+
+from dptraj._backend.codegen import pick
+from dptraj._types import Array
+
+
+class FixedTimes(NamedTuple):
+    """For each piece: whether it is in a run, that run's first and last piece, and its span."""
+
+    timed: Bool[Array, " M"]
+    first: Int[Array, " M"]
+    last: Int[Array, " M"]
+    spans: Float[Array, " M"]
+
+    @classmethod
+    def of(cls, times: jax.Array, leg: jax.Array, count: jax.Array) -> "FixedTimes":
+        """Find the runs among ``count`` pieces, which lie in the legs ``leg`` (M,).
+
+        ``times`` (M + 1,) are those at the ends of the legs, and are NaN where they are free.
+        """
+        fixed, index = ~jnp.isnan(times), jnp.arange(len(times))
+        begins = lax.cummax(jnp.where(fixed, index, 0))[leg]
+        ends = lax.cummin(jnp.where(fixed, index, len(times)), reverse=True)[leg + 1]
+        timed, times = (index[:-1] < count) & (ends < len(times)), jnp.where(fixed, times, 0)
+        first, beyond = (jnp.searchsorted(begins, begins, x).astype(int) for x in ("left", "right"))
+        spans = jnp.where(timed, times[jnp.minimum(ends, len(times) - 1)] - times[begins], 1)
+        return cls(timed, first, jnp.minimum(beyond, count) - 1, spans)
+
+    def totals(self, values: jax.Array) -> jax.Array:
+        """Return for each piece the sum of the values over its run, or one if it is in none."""
+        values = jnp.where(self.timed, values, 0)
+        starts = self.first == jnp.arange(len(values))
+
+        def add(total: jax.Array, item: tuple) -> tuple[jax.Array, jax.Array]:
+            return (jnp.where(item[1], 0, total) + item[0],) * 2
+
+        sums = lax.scan(add, jnp.zeros_like(values[0]), (values, starts))[1]
+        return jnp.where(self.timed, pick(sums, self.last), 1)
+
+    def stretch(self, durations: jax.Array) -> jax.Array:
+        """Return for each piece the factor on its duration that puts its run on time."""
+        return self.spans / self.totals(durations)

@@ -1,0 +1,159 @@
+"""The first stage of a plan: from a padded request to a `Problem` and its first `Mesh`."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from dptraj._backend.stages import stage
+from dptraj._limits import on_motion
+from dptraj._limits.table import confines
+from dptraj._plan import headings, heights, holds, recovery
+from dptraj._plan.initial import allocation, moving_ends, refinement, warm_start
+from dptraj._plan.initial.pace import Pace
+from dptraj._plan.initial.shortening import shortened
+from dptraj._plan.leg_limits import Bounds
+from dptraj._plan.mesh import Legs, Mesh
+from dptraj._plan.nlp.variables import Variables
+from dptraj._plan.problem import Problem
+from dptraj._plan.request import Options, Request, Settings
+from dptraj._space import Polytopes, Tube
+from dptraj._space.corridor import meet, overlap_points
+
+
+def _leg_times(request: Request, legs: Legs, waits: jax.Array) -> jax.Array | None:
+    """Return `Legs.times`, from the request's times and its total time."""
+    if request.times is None and request.total_time is None:
+        return None
+    index, times = jnp.arange(len(waits)), jnp.full_like(waits, np.nan)
+    if request.times is not None:
+        times = request.times - holds.before_each(waits)
+    end = times[legs.last + 1]
+    if request.total_time is not None:
+        end = jnp.where(jnp.isnan(end), request.total_time - waits.sum(), end)
+    return jnp.where(index == 0, 0, jnp.where(index > legs.last, end, times))
+
+
+def _problem(
+    options: Options, request: Request, settings: Settings, legs: Legs, places: jax.Array
+) -> tuple[Problem, Mesh]:
+    width, in_corridor = legs.points.shape[1], isinstance(request.region, Polytopes)
+    derivatives = jnp.array([request.start_derivatives, request.end_derivatives])
+    states = jnp.concatenate([legs.points[np.array([0, -1]), None], derivatives], axis=1)
+    weight, timed = jnp.asarray(settings.time_weight), legs.times is not None
+    # Where a feasible point must be searched for, the guess goes by the limits alone if it can.
+    unpriced = ((derivatives != 0).any() | timed) & confines(request.limits, width)
+    if legs.times is not None:  # If the end has a time, the time weight means nothing.
+        weight = jnp.where(jnp.isnan(legs.times[-1]), weight, jnp.where(unpriced, np.inf, 1.0))
+    problem = Problem(
+        variables=Variables(options.order, width, (), options.periodic),
+        legs=legs,
+        bounds=Bounds.of(request.limits, request.leg_limits).at(legs.cells),
+        states=states,
+        time_weight=weight,
+        pace_weight=jnp.where(unpriced, np.inf, weight),
+        tolerance=jnp.asarray(0.0 if request.region is None else request.region.tolerance, float),
+        room=jnp.asarray(settings.room, int),
+        places=jnp.minimum(places, legs.last + 1),
+        max_steps=jnp.where(settings.valid, settings.max_steps, 0).astype(np.int32),
+        valid=jnp.asarray(settings.valid),
+        dtype=options.dtype,
+        in_corridor=in_corridor,
+        running_cost=settings.running_cost and settings.running_cost.narrowed(),
+    )
+    if options.moving:
+        pace = problem.pace(jnp.stack([0 * legs.last, legs.last]))
+        ends = moving_ends.analyse(pace, states, legs.mean_length)
+        if in_corridor:  # A polytope with limits of its own is never left out.
+            skips = request.leg_limits is None
+            ends, legs = moving_ends.with_exits(ends, legs, problem.tolerance, skips)
+        problem = replace(problem, ends=ends, legs=legs)
+        if options.recover and on_motion(request.limits):
+            found = recovery.assess(
+                problem.bounds.at(0 * legs.last), states[0, 1:], ends.times[0], problem.cancellation
+            )
+            problem = replace(problem, recovery=found)
+    if (curve := settings.warm_start) is not None:
+        curve = curve if request.holds is None else holds.without_holds(curve)
+        mapped = warm_start.follow(curve, lax.stop_gradient(legs), problem.room, problem.tolerance)
+        problem = replace(problem, warm_start=mapped)
+    return problem, refinement.first_mesh(problem)
+
+
+@stage
+def of_waypoints(
+    options: Options, request: Request, settings: Settings, pieces: jax.Array
+) -> tuple[Problem, Mesh]:
+    """Preprocess a route through waypoints, whose legs have so many ``pieces`` (M,).
+
+    The request has M + 1 points. In a loop, the last real one is the first again.
+    """
+    assert request.points is not None
+    points, index = jnp.asarray(request.points), jnp.arange(len(request.points))
+    waits = jnp.zeros(len(points)) if request.holds is None else request.holds
+    legs = Legs(points, index >= 0, pieces.astype(int), jnp.asarray(True), waits > 0, index[:-1])
+    legs = legs._replace(radii=request.radii, times=_leg_times(request, legs, waits))
+    if isinstance(request.region, Tube):
+        prisms = request.region.prisms()
+        legs = legs._replace(normals=prisms.normals, offsets=prisms.offsets)
+    rate = (request.leg_limits or request.limits).yaw_rate
+    if rate is not None and request.headings is not None:
+        legs = legs._replace(turns=headings.turning_times(request.headings, rate))
+    elif rate is not None and options.forward:
+        turns = headings.cornering_times(points, waits, jnp.min(rate), options.periodic)
+        legs = legs._replace(turns=turns)
+    return _problem(options, request, settings, legs, index)
+
+
+def _corridor_legs(overlaps: jax.Array, stops: jax.Array, homes: jax.Array, size: int) -> tuple:
+    """Return the ``size + 1`` ends of the legs, which of them are stops, and each leg's polytope.
+
+    The legs join the overlaps and the stops, which lie in the polytopes ``homes``.
+    """
+    # Before a stop come the earlier stops, and one overlap for each earlier polytope.
+    index, places = np.arange(size + 1), homes + np.arange(len(stops))
+    passed = (places[None] <= index[:, None]).sum(1)
+    pinned = (places[None] == index[:, None]).any(1) | (passed == len(stops))
+    polytope = jnp.minimum(index + 1 - passed, homes[-1])
+    before = jnp.concatenate([stops[:1], overlaps])[polytope]
+    return jnp.where(pinned[:, None], stops[passed - 1], before), pinned, polytope[:-1]
+
+
+@stage
+def of_corridor(
+    options: Options,
+    request: Request,
+    settings: Settings,
+    allotment: allocation.Allotment,
+    homes: jax.Array,
+) -> tuple[Problem, Mesh, jax.Array]:
+    """Preprocess a flight through a corridor, whose points lie in the polytopes ``homes``.
+
+    The third result is `Plan.short_of_pieces`.
+    """
+    corridor, stops, homes = request.region, request.points, homes.astype(int)
+    assert isinstance(corridor, Polytopes) and stops is not None
+    confined = heights.confined(corridor, request)
+    overlaps, depths = overlap_points(confined, homes[-1])
+    settings = settings._replace(valid=settings.valid & meet(corridor, depths).all())
+    pieces = allotment.pieces.astype(int)
+    points, pinned, cells = _corridor_legs(overlaps, stops, homes, len(pieces))
+    bounds = Bounds.of(request.limits, request.leg_limits).at(cells)
+    wanted = allocation.by_length(Pace(options.order, bounds, settings.time_weight), points, pieces)
+    pieces = jnp.where(allotment.by_length, wanted, pieces)
+    legs = Legs(points, pinned, pieces, jnp.asarray(allotment.strict), pinned & False, cells)
+
+    def within(polytopes: Polytopes) -> Legs:
+        return legs._replace(normals=polytopes.normals[cells], offsets=polytopes.offsets[cells])
+
+    moved, courses = shortened(*lax.stop_gradient((within(confined), corridor.tolerance)))
+    moved = lax.stop_gradient(heights.levelled(moved, request))
+    legs = within(corridor)._replace(
+        points=jnp.where(pinned[:, None], points, moved),
+        courses=courses,
+        times=_leg_times(request, legs, jnp.zeros(len(points))),
+    )
+    short = ((wanted == allocation.FULL_LEG) & (pieces == 1)).any()
+    return *_problem(options, request, settings, legs, homes + np.arange(len(homes))), short

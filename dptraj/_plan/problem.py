@@ -1,0 +1,86 @@
+"""`Problem`: a request that has been normalised and padded, from which every attempt starts."""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from dptraj._backend.closures import Closure
+from dptraj._plan.initial.moving_ends import MovingEnds
+from dptraj._plan.initial.pace import Pace
+from dptraj._plan.initial.warm_start import WarmStart
+from dptraj._plan.leg_limits import Bounds
+from dptraj._plan.mesh import Legs, Mesh
+from dptraj._plan.nlp.variables import Variables
+from dptraj._plan.recovery import Recovery
+from dptraj._types import Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    """A request, as legs with their bounds.
+
+    Attributes:
+        bounds: those of each leg.
+        states: the derivatives from position up, at the start and at the end.
+        pace_weight: the time weight at which guesses are timed.
+        tolerance: that of the region.
+        room: the most pieces that a mesh may have.
+        places: for each of the request's points, how many legs come before it.
+        max_steps: the most iterations of all attempts together. It is zero on bad input.
+        valid: false on bad traced input.
+        dtype: that of the result.
+        in_corridor: whether the legs are a corridor's, between which pieces may move.
+        ends, recovery, warm_start: None unless an end may move, the start may recover, and there
+            is a warm start.
+    """
+
+    variables: Variables
+    legs: Legs
+    bounds: Bounds
+    states: Float[Array, "2 s D"]
+    time_weight: Float[Array, ""]
+    pace_weight: Float[Array, ""]
+    tolerance: Float[Array, ""]
+    room: Int[Array, ""]
+    places: Int[Array, " N"]
+    max_steps: Int[Array, ""]
+    valid: Bool[Array, ""]
+    dtype: np.dtype = field(metadata={"static": True})
+    in_corridor: bool = field(metadata={"static": True})
+    ends: MovingEnds | None = None
+    recovery: Recovery | None = None
+    warm_start: WarmStart | None = None
+    running_cost: Closure | None = None
+
+    @property
+    def rounding(self) -> float:
+        """The relative rounding of the result."""
+        return float(np.finfo(self.dtype).eps)
+
+    @property
+    def cancellation(self) -> float:
+        """The share of a value that rounding the result may cost, since monomials cancel."""
+        return 8 ** (self.variables.order - 1) * self.rounding
+
+    @property
+    def reach(self) -> jax.Array:
+        """How far a moving end travels before it can stop."""
+        if self.ends is None:
+            return jnp.zeros(())
+        return jnp.where(self.ends.moving, self.ends.reach, 0).max()
+
+    def pace(self, legs: jax.Array) -> Pace:
+        """Return the pace of guesses, with one row for each of these legs."""
+        return Pace(self.variables.order, self.bounds.at(legs), self.pace_weight)
+
+    def leg_ends(self, mesh: Mesh) -> jax.Array:
+        """Return the two ends (2, M, D) of each piece's leg. A piece's origin is the first.
+
+        The first and the last leg reach over any that the mesh leaves out.
+        """
+        ends = self.legs.points[jnp.stack([mesh.leg, mesh.leg + 1])]
+        return jnp.where(mesh.outer[..., None], self.states[:, :1], ends)

@@ -1,0 +1,164 @@
+"""Recovery: coming back under a limit that the start breaks.
+
+On the first pieces, the broken limits are relaxed as far as the start state forces. Those pieces
+get a higher time weight, which shortens the violation, and a bound on their duration, which
+verification enforces too. If limits on two derivatives are broken, the higher holds a piece sooner.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from dptraj._curve.integrals import length
+from dptraj._curve.piece import evaluate
+from dptraj._curve.polynomial import factorials
+from dptraj._limits import Limits, on_motion
+from dptraj._plan.initial.pace import demands, peaks
+from dptraj._plan.leg_limits import Bounds
+from dptraj._plan.nlp.constraints.protocol import FEASIBILITY_TOLERANCE
+from dptraj._types import Array
+
+# A recovery may take this multiple of the least time, and then so many seconds more.
+_FACTOR, _SECONDS = 2.0, 0.5
+# As shares of the time to stop: how long the start state is taken to carry on, if it is beyond a
+# limit and if it is not; the shortest recovery that is worth hurrying for; and no time at all.
+_CARRIES_ON, _BRIEFEST, _AT_ONCE = (0.1, 0.02), 0.12, 1e-4
+_SOONER = 10.0  # How much dearer the time is while the higher derivative is relaxed too.
+
+
+class Recovery(NamedTuple):
+    """What the start state does to each of the limits on motion.
+
+    Attributes:
+        excess: how far its convex constraint must be relaxed; zero if it can hold.
+        lowest: whether it must be relaxed, and none on a lower derivative must.
+        certain: whether the start is beyond some limit, or is sure to go beyond it.
+        weight: the time weight at which the energy would let the recovery be as short as it should.
+        haste: the greatest ratio of the start's derivatives to their limits, and at least one.
+        time, distance: about what the recovery takes, and the least that it covers.
+        longest: the bound on its duration.
+    """
+
+    excess: Float[Array, " limits"]
+    lowest: Bool[Array, " limits"]
+    certain: Bool[Array, ""]
+    weight: Float[Array, ""]
+    haste: Float[Array, ""]
+    time: Float[Array, ""]
+    distance: Float[Array, ""]
+    longest: Float[Array, ""]
+
+    def pieces(self, refinements: jax.Array) -> jax.Array:
+        """Return for each limit how many pieces its recovery takes in the leg where it ends.
+
+        A start that might keep every limit gets to try that on the first mesh.
+        """
+        higher = ((self.excess > 0) & ~self.lowest).any()
+        relaxed = (self.excess > 0) & (self.certain | (refinements > 0))
+        return jnp.where(relaxed, 1 + (self.lowest & higher).astype(int), 0)
+
+    def surcharge(self, relaxed: jax.Array, time_weight: jax.Array) -> jax.Array:
+        """Return what a second of each piece costs besides, if limits are ``relaxed`` (limits, M).
+
+        It outweighs the time that flying on beyond the limit would save.
+        """
+        sooner = (relaxed & ~self.lowest[:, None]).any(0)
+        weight = self.weight + 2 * self.haste * time_weight
+        return weight * jnp.where(sooner, _SOONER, relaxed.any(0).astype(float))
+
+
+class _Braking(NamedTuple):
+    """For each limit on a derivative y.
+
+    Attributes:
+        now: by how much the start breaks its convex constraint.
+        ratio: the size of y over what the limit allows.
+        turning: the least time in which the rate of change of y can be cancelled.
+        least: a lower bound on the time in which y can be back under the limit.
+    """
+
+    now: Float[Array, " limits"]
+    ratio: Float[Array, " limits"]
+    turning: Float[Array, " limits"]
+    least: Float[Array, " limits"]
+
+
+def _braking(bounds: Bounds, state: jax.Array) -> _Braking:
+    """Analyse a ``state`` (s + 2, D) of derivatives, under the bounds of one leg."""
+    limits, gravity, rows = bounds.limits, jnp.asarray(bounds.limits.gravity), []
+    lifted = None if bounds.lifted is None else on_motion(bounds.lifted)
+    # At [k, j] is the time that the limits on derivative k need to cancel derivative j, or so.
+    quickest = jnp.pad(demands(limits, len(state) - 2, state), ((1, 2), (0, 0)))
+    for name, row in on_motion(limits).items():
+        k, holds = row.derivative, True if lifted is None else ~lifted[name].value
+        now = row.kind.excess(row.value, gravity, *(state[j] for j in row.derivatives))
+        now = jnp.where(holds, now, -np.inf)
+        ratio = jnp.where(holds, row.kind.demands(row.value, gravity, state[k, None])[-1][0], 0)
+        share = 1 - 1 / jnp.maximum(ratio, 1e-9)
+        share = jnp.where(now > FEASIBILITY_TOLERANCE, share, jnp.minimum(share, 0))
+        cosine = (state[k] * state[k + 1]).sum() / (length(state[k]) * length(state[k + 1]) + 1e-99)
+        turning, over = quickest[k + 2, k + 1], 2 * share * quickest[k + 2, k]
+        # Under the limit two derivatives up, y follows a parabola, whose later root this is.
+        push = cosine * turning
+        root = push + jnp.sqrt(jnp.maximum(push**2 + over, 0))
+        root = jnp.where(holds & (2 * push**2 + over > 0), root, 0)
+        rows.append((now, ratio, turning, jnp.maximum(share * quickest[k + 1, k], root).clip(0)))
+    return _Braking(*map(jnp.stack, zip(*rows, strict=True)))
+
+
+def _state(derivatives: jax.Array) -> jax.Array:
+    return jnp.pad(jax.lax.stop_gradient(derivatives), ((1, 2), (0, 0)))
+
+
+def longest(limits: Limits, rows: Limits | None, derivatives: jax.Array) -> jax.Array:
+    """Return the time that a recovery may take: twice the least braking time, plus half a second.
+
+    The arguments are `Request.limits`, `Request.leg_limits` and `Request.start_derivatives`.
+    """
+    if not on_motion(limits):
+        return jnp.asarray(_SECONDS)
+    bounds = Bounds.of(limits, rows).at(jnp.zeros((), int))
+    return _FACTOR * _braking(bounds, _state(derivatives)).least.max() + _SECONDS
+
+
+def assess(bounds: Bounds, derivatives: jax.Array, stopping: jax.Array, margin: float) -> Recovery:
+    """Analyse the start's derivatives (s - 1, D) under the bounds of the first leg.
+
+    Args:
+        stopping: about the time that the start takes to come to rest.
+        margin: the share of a limit that rounding the result may cost.
+    """
+    bounds, stopping = jax.lax.stop_gradient((bounds, stopping))
+    state, s, limits = _state(derivatives), len(derivatives) + 1, bounds.limits
+    braking, taylor, rows = _braking(bounds, state), state / factorials(s + 2), []
+    briefest = jnp.minimum(_BRIEFEST * (s - 1) * stopping, _SECONDS / 2)
+    for row, now, ratio, turning, least in zip(on_motion(limits).values(), *braking, strict=True):
+        k, excess = row.derivative, partial(row.kind.excess, row.value, jnp.asarray(limits.gravity))
+        carry = jnp.maximum(stopping * jnp.where(now > FEASIBILITY_TOLERANCE, *_CARRIES_ON), turning)
+        soon, later = (
+            jnp.maximum(now, excess(*(evaluate(taylor, time, j) for j in row.derivatives)))
+            for time in (jnp.maximum(_AT_ONCE * stopping, turning / 2), carry)
+        )
+        soon, later = jnp.where(jnp.isinf(now), 0, jnp.stack([soon, later]))
+        share, rank = jnp.clip(1 - 1 / jnp.maximum(ratio, 1e-9), 1e-3, 1), max(s - k, 1)
+        energy = peaks(rank + 1, 0.5, 1)[-1, 0] * (share * length(state[k])) ** 2
+        weight = (2 * rank - 1) * energy / (jnp.maximum(least, briefest) / 2) ** (2 * rank)
+        rows.append((later, soon, weight, least * length(state[1]) * (1 - share / 2)))
+    worst, soon, weights, distances = map(jnp.stack, zip(*rows, strict=True))
+    relaxed = worst > FEASIBILITY_TOLERANCE
+    orders = np.array([row.derivative for row in on_motion(limits).values()])
+    lowest = relaxed & (orders == jnp.where(relaxed, orders, s + 1).min())
+    return Recovery(
+        excess=jnp.where(relaxed, worst + 2 * margin + 1e-6, 0),
+        lowest=lowest,
+        certain=(soon > FEASIBILITY_TOLERANCE).any(),
+        weight=jnp.where(relaxed, weights, 0).max(),
+        haste=jnp.where(relaxed, braking.ratio, 0).max(initial=1),
+        time=1.5 * braking.least.max() + briefest,
+        distance=jnp.where(lowest, distances, 0).max(),
+        longest=_FACTOR * braking.least.max() + _SECONDS,
+    )
