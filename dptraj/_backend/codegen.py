@@ -1,7 +1,6 @@
 """Plain operations, spelt so that XLA makes good code of them. Each equals what it stands for."""
 
 from collections.abc import Callable
-from functools import reduce
 from typing import Any
 
 import jax
@@ -71,23 +70,6 @@ def short_sum(values: jax.Array, axis: int) -> jax.Array:
     return sum(rest, first)
 
 
-def sum_of_products(left: jax.Array, right: jax.Array) -> jax.Array:
-    """``(left * right).sum(0)``, with eight terms at a time written out.
-
-    A reduction costs more to launch than a short run of additions does.
-    """
-    groups = np.gcd(len(left), 8)
-    first, *rest = map(lax.mul, *(lax.split(x, [len(x) // groups] * groups) for x in (left, right)))
-    sums = sum(rest, first)
-    return short_sum(sums, 0) if len(sums) <= 8 else sums.sum(0)
-
-
-def folded(operation: Callable[..., jax.Array], values: jax.Array) -> jax.Array:
-    """Fewer rows with the same reduction. XLA hands a large one to a library, not a kernel."""
-    groups = int(np.gcd(len(values), 8))
-    return reduce(operation, lax.split(values, [len(values) // groups] * groups))
-
-
 def matrix_product(matrix: np.ndarray, values: jax.Array, written_out: bool) -> jax.Array:
     """``matrix @ values``. Written out it is slower, but can be part of a kernel."""
     if not written_out:
@@ -131,9 +113,9 @@ def partly_reduced(reduction: Callable[..., jax.Array], values: jax.Array, width
     return stored(reduction(stored(values)[0].reshape(each, -1), axis=0))[0].reshape(-1, width)
 
 
-def whole_vectors(matrix: jax.Array) -> jax.Array:
-    """With columns of zeros, so that a loop along a row needs no scalar tail."""
-    return jnp.pad(matrix, ((0, 0), (0, -matrix.shape[1] % 4)))
+def vector_width(size: int) -> int:
+    """Round the length of a row up, so that a loop along it needs no scalar tail."""
+    return size + -size % (8 if size > 24 else 4)
 
 
 def pick(values: jax.Array, index: Any, axis: int = 0) -> jax.Array:

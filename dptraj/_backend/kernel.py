@@ -165,13 +165,14 @@ class _Rows:
 
             def one(index: jax.Array, results: Arrays) -> Arrays:
                 found = self.row.portable([*shared, *(take(x, index) for x in mapped)])
-                return [put(x, index, row) for x, row in zip(results, found, strict=True)]
+                return [put(x, index, row.ravel()) for x, row in zip(results, found, strict=True)]
 
-            spare = spare or [
-                jnp.zeros_like(mapped[-1], like.dtype, like.shape)
-                for like in self.result_types(operands)
-            ]
-            return jax.lax.fori_loop(jnp.zeros_like(count), count, one, list(spare))
+            # Flat rows are copied by short loops, which compile quickly.
+            types = self.result_types(operands)
+            spare = spare or [jnp.zeros_like(mapped[-1], x.dtype, x.shape) for x in types]
+            flat = [x.reshape(len(x), -1) for x in spare]
+            flat = jax.lax.fori_loop(jnp.zeros_like(count), count, one, flat)
+            return [x.reshape(like.shape) for x, like in zip(flat, types, strict=True)]
 
         def each(operands: Arrays) -> Arrays:
             return batch._replace(operands=operands).scan(lambda _, x: (_, loop(x)), ())[1]

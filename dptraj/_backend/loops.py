@@ -19,9 +19,9 @@ Index = int | np.integer | jax.Array
 Step = Callable[[Any, jax.Array, Any], tuple[Any, Any]]
 
 
-def take(array: jax.Array, index: Index) -> jax.Array:
+def take(array: jax.Array, index: Index, axis: int = 0) -> jax.Array:
     """One row. An index past the end is clamped."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
 def put(array: jax.Array, index: Index, row: jax.Array) -> jax.Array:
@@ -41,24 +41,6 @@ def scan_rows(
     start = INDEX(count - 1 if reverse else 0)
     (_, carry), ys = lax.scan(body, (start, carry), xs, count, reverse=reverse)
     return carry, ys
-
-
-def update_rows(
-    update: Callable[..., jax.Array], matrix: jax.Array, factors: jax.Array, first: jax.Array
-) -> jax.Array:
-    """Replace each row from ``first`` on by ``update(row, its factor)``; on a CPU, in turn."""
-
-    def one(index: jax.Array, matrix: jax.Array) -> jax.Array:
-        return put(matrix, index, update(take(matrix, index), take(factors, index)))
-
-    def in_turn() -> jax.Array:
-        return lax.fori_loop(first, jnp.asarray(len(matrix), first.dtype), one, matrix)
-
-    def at_once() -> jax.Array:
-        later = jnp.arange(len(matrix), dtype=first.dtype)[:, None] >= first
-        return jnp.where(later, jax.vmap(update)(matrix, factors[: len(matrix)]), matrix)
-
-    return lax.platform_dependent(cpu=in_turn, default=at_once)
 
 
 def until(stop: Index | None, step: Step) -> Step:

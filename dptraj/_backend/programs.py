@@ -10,10 +10,10 @@ import pickle
 import platform
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -42,18 +42,24 @@ class Compiling(NamedTuple):
     result_types: Any
 
 
-def compiling(function: Any, arguments: tuple) -> Compiling:
-    """Start to compile a jitted function, in a thread. Within `kept_in`, it is stored."""
+def compiling(function: Any, arguments: tuple, level: int) -> Compiling:
+    """Start to compile a jitted function, in a thread. Within `kept_in`, it is stored.
+
+    ``level`` is how hard a CPU's compiler optimises, unless the user has chosen that.
+    """
     types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
     path, future = _path(function, types) if _folders else None, Future[Any]()
     if path is not None and (program := _load(path)) is not None:
         future.set_result(program)
         return Compiling(future, program.out_info)
-    lowered = function.lower(*types)
+    lowered, option = function.lower(*types), "xla_backend_optimization_level"
+    chosen = option in os.environ.get("XLA_FLAGS", "") or jax.default_backend() != "cpu"
+    chosen |= jax.config.values.get("jax_disable_most_optimizations", False)
+    build = partial(lowered.compile, None if chosen else {option: level})
 
     def work() -> None:
         try:
-            future.set_result(lowered.compile() if path is None else _store(path, lowered))
+            future.set_result(build() if path is None else _store(path, build))
         except BaseException as error:  # The caller gets it, in place of the program.
             future.set_exception(error)
 
@@ -112,9 +118,9 @@ def _outside_jax_cache() -> Iterator[None]:
             jax.config.update(setting, 1e9 if _settings else before)
 
 
-def _store(path: Path, lowered: Any) -> Any:
+def _store(path: Path, build: Callable[[], Any]) -> Any:
     with _outside_jax_cache():
-        program = lowered.compile()
+        program = build()
     with suppress(Exception):  # Then it is compiled again next time.
         from jax.experimental.serialize_executable import serialize
 

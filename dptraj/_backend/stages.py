@@ -31,6 +31,16 @@ def _signature(arguments: tuple) -> tuple[tuple | None, bool]:
 
 def stage(function: Function) -> Function:
     """Jit a function of array pytrees as one stage. It has no static arguments."""
+    # The default level, three, unrolls short loops instead of vectorising them, and takes longer.
+    return _stage(function, 2)
+
+
+def light_stage(function: Function) -> Function:
+    """Jit a stage that does too little arithmetic to repay the time that optimising it takes."""
+    return _stage(function, 0)
+
+
+def _stage(function: Function, level: int) -> Function:
     jitted, programs = jax.jit(function), dict[tuple, Compiling]()
 
     @wraps(function)
@@ -39,7 +49,7 @@ def stage(function: Function) -> Function:
         if key is None:
             return jitted(*arguments)
         if key not in programs:
-            programs[key] = compiling(jitted, arguments)
+            programs[key] = compiling(jitted, arguments, level)
         program = programs[key]
         return program.result_types if abstract else program.compiled.result()(*arguments)
 

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 
 from dptraj._backend.float64 import in_float64
-from dptraj._backend.stages import pipeline, stage
+from dptraj._backend.stages import light_stage, pipeline
 from dptraj._plan import fallback, finishing, preprocessing
 from dptraj._plan.initial.allocation import Allotment
 from dptraj._plan.ipm import Solution
@@ -32,7 +32,7 @@ def run(planner: Callable[..., Plan], *inputs: Any) -> Plan:
     return in_float64(planner, lambda plan: plan.code == Status.OK.value, *inputs)
 
 
-@stage
+@light_stage
 def _result(
     options: Options,
     request: Request,

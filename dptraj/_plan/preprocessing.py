@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from dptraj._backend.stages import stage
+from dptraj._backend.stages import light_stage, stage
 from dptraj._limits import on_motion
 from dptraj._limits.table import confines
 from dptraj._plan import headings, heights, holds, recovery
@@ -82,7 +82,7 @@ def _problem(
     return problem, refinement.first_mesh(problem)
 
 
-@stage
+@light_stage
 def of_waypoints(
     options: Options, request: Request, settings: Settings, pieces: jax.Array
 ) -> tuple[Problem, Mesh]:

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Int
 
 from dptraj._backend.kernel import in_turn
-from dptraj._backend.stages import repeat, stage
+from dptraj._backend.stages import light_stage, repeat
 from dptraj._backend.tracing import is_traced
 from dptraj._plan import ipm
 from dptraj._plan.initial.refinement import next_mesh
@@ -29,7 +29,7 @@ class _Search(NamedTuple):
     kept: tuple[Mesh, Solution]
 
 
-@stage
+@light_stage
 def _begin(problem: Problem, mesh: Mesh) -> _Search:
     """Return the search before its first attempt. The blank that it keeps claims to be warm."""
     each, none = jnp.zeros(len(mesh.leg)), 0 * problem.max_steps
@@ -38,7 +38,7 @@ def _begin(problem: Problem, mesh: Mesh) -> _Search:
     return _Search(mesh, problem.max_steps, (mesh._replace(warm=mesh.warm | True), blank))
 
 
-@stage
+@light_stage
 def _review(problem: Problem, search: _Search, solution: Solution) -> tuple[jax.Array, _Search]:
     """Return whether to go on after this solution. It is kept if it is feasible, or the first cold."""
     following, more = next_mesh(problem, search.mesh, solution.violation)

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 
 from dptraj import _validate as validate
 from dptraj._backend.codegen import first_true
-from dptraj._backend.stages import stage
+from dptraj._backend.stages import light_stage, stage
 from dptraj._backend.tracing import namespace
 from dptraj._check import Report, examine, examine_now
 from dptraj._check.examination import JUMP_TOLERANCE
@@ -236,7 +236,7 @@ def _check_legs(request: Request, result: Result, whole: Report) -> Report:
     )
 
 
-@stage
+@light_stage
 def _judge(options: Options, request: Request, result: Result, report: Report) -> Plan:
     """Find the misses, and make the status agree with the verdict."""
     # A miss is mostly zero, where its length has no gradient.

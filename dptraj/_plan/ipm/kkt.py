@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from dptraj._backend.codegen import pick
-from dptraj._plan.ipm.barrier import Values, Weights
+from dptraj._backend.codegen import pick, short_sum
+from dptraj._plan.ipm.barrier import Values, Weights, is_one_kernel
 from dptraj._plan.nlp.programme import PieceHessian, Programme
 from dptraj._plan.nlp.variables import Variables
 from dptraj._sweep import dense
@@ -46,10 +46,9 @@ class _Block(NamedTuple):
         clocks: with fixed times, how far each unknown of the system moves the one it stands for.
     """
 
-    convex: Float[Array, "n n"]
-    indefinite: Float[Array, "n n"]
-    free: Bool[Array, " n"]
-    timing: Float[Array, " 3"]
+    convex: Float[Array, " n*n"]
+    indefinite: Float[Array, " n*n"]
+    timing: tuple[Float[Array, ""], ...]
     clocks: Float[Array, " n+2"] | None
 
     def curvature(self, damping: jax.Array) -> jax.Array:
@@ -81,16 +80,16 @@ def _clocks(nlp: Programme, durations: jax.Array) -> jax.Array | None:
 
 
 def _matrix(variables: Variables, block: _Block, damping: jax.Array) -> jax.Array:
-    """Return one piece's matrix, with the identity in place of what is not free."""
-    matrix, free = block.convex + _exact_share(damping) * block.indefinite, block.free
-    matrix += jnp.where(np.diag(variables.is_duration), block.curvature(damping), 0)
-    if block.clocks is not None:
-        source = _sources(variables)
-        matrix = pick(pick(matrix, source, 0), source, 1) * block.clocks[None] * block.clocks[:, None]
-        free = pick(free, source) & (block.clocks != 0)
-    identity = np.eye(len(matrix))
-    matrix *= 1 + identity * Damping.rounding * damping
-    return jnp.where(free[:, None] & free[None], matrix, identity)
+    """Return one piece's matrix, flattened."""
+    matrix = block.convex + _exact_share(damping) * block.indefinite
+    matrix += jnp.where(np.diag(variables.is_duration).ravel(), block.curvature(damping), 0)
+    matrix *= 1 + np.eye(len(variables.is_duration)).ravel() * Damping.rounding * damping
+    if block.clocks is None:
+        return matrix
+    row, column = np.indices(block.clocks.shape * 2).reshape(2, -1)
+    source = _sources(variables)
+    matrix = pick(matrix, source[row] * len(variables.is_duration) + source[column])
+    return matrix * pick(block.clocks, row) * pick(block.clocks, column)
 
 
 def raised(damping: jax.Array) -> jax.Array:
@@ -98,66 +97,62 @@ def raised(damping: jax.Array) -> jax.Array:
     return jnp.clip(Damping.growth * damping, Damping.least, Damping.ceiling)
 
 
-class System(NamedTuple):
-    """A factored Newton system, with the damping that made it positive definite."""
+def _sweep(nlp: Programme, chain: dense.Chain) -> dense.Solved:
+    """Solve, raising the damping round each failed pivot until none fails."""
+    variables, shared = nlp.variables, nlp.variables.knot + (nlp.times is not None)
 
-    factors: dense.Factors
-    blocks: _Block
-    damping: Float[Array, " M"]
-
-    def solve(self, nlp: Programme, right: jax.Array) -> jax.Array:
-        """Return the step (M, n) for a right-hand side. It moves only what is free."""
-        right, clocks, knot = jnp.where(nlp.free, right, 0), self.blocks.clocks, nlp.variables.knot
-        if clocks is None:
-            return dense.substitute(self.factors, right)
-        moved = dense.substitute(self.factors, pick(right, _sources(nlp.variables), 1) * clocks)
-        moved *= clocks
-        timing = moved[:, knot] + moved[:, knot + 1] + moved[:, -1]
-        return jnp.concatenate([moved[:, :knot], timing[:, None], moved[:, knot + 2 : -1]], 1)
-
-    def multiplier(
-        self, nlp: Programme, right: jax.Array, step: jax.Array, durations: jax.Array
-    ) -> jax.Array:
-        """Return the change of each arrival-time multiplier that goes with a step."""
-        if nlp.times is None:
-            return jnp.zeros_like(durations)
-        knot, blocks = nlp.variables.knot, self.blocks
-        share = _exact_share(self.damping)[:, None]
-        force = ((blocks.convex[:, knot] + share * blocks.indefinite[:, knot]) * step).sum(1)
-        force += jax.vmap(_Block.curvature)(blocks, self.damping) * step[:, knot]
-        residual = nlp.times.totals(right[:, knot] - force) / nlp.times.totals(durations)
-        return jnp.where(nlp.times.timed, residual, 0)
-
-
-def factor(
-    nlp: Programme, weights: Weights, values: Values, hessian: PieceHessian, damping: jax.Array
-) -> System:
-    """Factor the Newton system, raising the damping round each failed pivot until none fails.
-
-    ``hessian`` is that of every piece, without the terms in time alone.
-    """
-    variables, durations = nlp.variables, values.durations
-    cost = weights.rate * durations + values.energy + values.running_size
-    timing = jnp.stack([weights.time * durations, weights.inverse_time / durations, cost], 1)
-    blocks = _Block(hessian.convex, hessian.indefinite, nlp.free, timing, _clocks(nlp, durations))
-    shared = variables.knot + (nlp.times is not None)
-
-    def sweep(damping: jax.Array) -> System:
-        matrix = partial(_matrix, variables)
-        found = dense.factor(matrix, raised, blocks, damping, shared, nlp.count, variables.periodic)
-        return System(found[0], blocks, found[1])
+    def once(damping: jax.Array) -> dense.Solved:
+        matrix, damped = partial(_matrix, variables), chain._replace(damping=damping)
+        return dense.solve(matrix, raised, damped, shared, variables.periodic, not is_one_kernel(nlp))
 
     if not variables.periodic:
-        return sweep(damping)
+        return once(chain.damping)
 
     # The pivots that close a loop depend on every piece, so their failure damps all of them.
-    def again(system: System) -> System:
-        failed = system.factors.failed.any()
-        return sweep(jnp.where(failed, raised(system.damping), system.damping))
+    def again(state: tuple[jax.Array, dense.Solved]) -> tuple[jax.Array, dense.Solved]:
+        last = state[1]
+        found = once(jnp.where(last.failed, raised(last.damping), last.damping))
+        return found.failed & (found.damping.min() < Damping.ceiling), found
 
-    def unfinished(system: System) -> jax.Array:
-        hopeful = system.factors.failed.any() & (system.damping.min() < Damping.ceiling)
-        return hopeful | (system.factors.count == 0)
+    first = dense.Solved(chain.right, chain.damping, chain.count < 0)
+    return lax.while_loop(lambda state: state[0], again, (~first.failed, first))[1]
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(sweep, damping))
-    return lax.while_loop(unfinished, again, blank._replace(damping=damping))
+
+def solve(
+    nlp: Programme,
+    weights: Weights,
+    values: Values,
+    hessian: PieceHessian,
+    right: jax.Array,
+    damping: jax.Array,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Solve the Newton system for a right-hand side (M, n).
+
+    ``hessian`` is that of every piece, without the terms in time alone.
+
+    Returns:
+        The step, which moves only what is free, and is zero if no damping helped; the change of the
+        arrival-time multipliers; and the damping that made the matrix positive definite.
+    """
+    knot, durations = nlp.variables.knot, values.durations
+    cost = weights.rate * durations + values.energy + values.running_size
+    timing = weights.time * durations, weights.inverse_time / durations, cost
+    blocks = _Block(hessian.convex, hessian.indefinite, timing, _clocks(nlp, durations))
+    chain = dense.Chain(blocks, right, nlp.free, damping, nlp.count)
+    if (clocks := blocks.clocks) is not None:
+        wide, free = (pick(x, _sources(nlp.variables), 1) for x in (right, nlp.free))
+        chain = chain._replace(right=wide * clocks, free=free & (clocks != 0))
+    step, damping, failed = _sweep(nlp, chain)
+    step = jnp.where(failed, 0, step)
+    if nlp.times is None or clocks is None:
+        return step, jnp.zeros_like(durations), damping
+
+    step *= clocks
+    change = step[:, knot] + step[:, knot + 1] + step[:, -1]
+    step = jnp.concatenate([step[:, :knot], change[:, None], step[:, knot + 2 : -1]], 1)
+    # What still pulls on the durations is for the multipliers to balance.
+    row = slice(knot * step.shape[1], (knot + 1) * step.shape[1])
+    rows = blocks.convex[:, row] + _exact_share(damping)[:, None] * blocks.indefinite[:, row]
+    force = short_sum(rows * step, 1) + blocks.curvature(damping) * change
+    residual = nlp.times.totals(right[:, knot] - force) / nlp.times.totals(durations)
+    return step, jnp.where(nlp.times.timed, residual, 0), damping

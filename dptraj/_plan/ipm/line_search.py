@@ -65,15 +65,9 @@ def _corrected(nlp: Programme, unknowns: jax.Array, length: jax.Array, *rows: ob
     """Apply the second-order correction. ``rows`` are those of `_fit`, but for the unknowns."""
     variables, (matrices, right) = nlp.variables, each_piece(nlp, _fit, length, *rows, unknowns)
     free, zero = variables.ends(nlp.free).reshape(right.shape), jnp.zeros_like(right[:, 0])
-
-    def matrix(parts: tuple, _: jax.Array) -> jax.Array:
-        return jnp.where(parts[1][:, None] & parts[1][None], parts[0], np.eye(len(parts[1])))
-
-    factors, _ = dense.factor(
-        matrix, None, (matrices, free), zero, variables.knot, nlp.count, variables.periodic
-    )
-    change = variables.pack(dense.substitute(factors, jnp.where(free, right, 0)), zero)
-    return unknowns + jnp.where(factors.failed.any(), 0, change)
+    chain, hint = dense.Chain(matrices, right, free, zero, nlp.count), not barrier.is_one_kernel(nlp)
+    found = dense.solve(lambda x, _: x, None, chain, variables.knot, variables.periodic, hint)
+    return unknowns + jnp.where(found.failed, 0, variables.pack(found.solution, zero))
 
 
 def _moved(nlp: Programme, old: Values, step: jax.Array) -> jax.Array:

@@ -30,7 +30,7 @@ class Linearisation(NamedTuple):
     def blank(cls, values: Values) -> "Linearisation":
         """Return zeros in the shapes that go with these values."""
         unknowns, slack = values.piece.unknowns, values.slack
-        square = unknowns[:, None] * unknowns[:, :, None]
+        square = jnp.tile(unknowns, (1, unknowns.shape[1]))
         hessian = PieceHessian(square, square, pairs(values.piece.points))
         return jax.tree.map(jnp.zeros_like, cls(Model(*[slack] * 4), unknowns, hessian))
 
@@ -113,19 +113,18 @@ def _predict(
     return Prediction(rates, tangent.points, speed, -(gradient * step).sum())
 
 
-def newton_system(
-    nlp: Programme, weights: Weights, values: Values, linear: Linearisation, damping: jax.Array
-) -> tuple[kkt.System, jax.Array, jax.Array]:
-    """Return the factored system, the gradient (M, n) of phi, and `Direction.finite`."""
+def complete_derivatives(
+    nlp: Programme, weights: Weights, values: Values, linear: Linearisation
+) -> tuple[jax.Array, PieceHessian, jax.Array]:
+    """Return the gradient (M, n) of phi, the Hessian for `kkt.solve`, and `Direction.finite`."""
     timing = weights.time * values.durations - weights.inverse_time / values.durations
     gradient = linear.gradient + jnp.where(nlp.variables.is_duration[None], timing[:, None], 0)
-    hessian, finite = linear.hessian, jnp.asarray(True)
-    if nlp.running_cost is not None and values.running is not None:
-        more = Derivatives(nlp.running_cost, values.piece.unknowns, values.running, weights.running)
-        convex, indefinite = map(jnp.add, hessian[:2], more.hessian())
-        hessian = hessian._replace(convex=convex, indefinite=indefinite)
-        gradient, finite = gradient + more.gradient(), more.finite
-    return kkt.factor(nlp, weights, values, hessian, damping), gradient, finite
+    if nlp.running_cost is None or values.running is None:
+        return gradient, linear.hessian, jnp.asarray(True)
+    more = Derivatives(nlp.running_cost, values.piece.unknowns, values.running, weights.running)
+    convex, indefinite = map(jnp.add, linear.hessian[:2], more.hessian())
+    hessian = linear.hessian._replace(convex=convex, indefinite=indefinite)
+    return gradient + more.gradient(), hessian, more.finite
 
 
 def direction(
@@ -137,9 +136,8 @@ def direction(
     spare: Prediction,
 ) -> Direction:
     """Solve for the Newton direction. ``spare`` is an earlier prediction, which is overwritten."""
-    system, gradient, finite = newton_system(nlp, weights, values, linear, damping)
-    step = system.solve(nlp, -gradient)
+    gradient, hessian, finite = complete_derivatives(nlp, weights, values, linear)
+    step, multiplier, damping = kkt.solve(nlp, weights, values, hessian, -gradient, damping)
     rows = values.piece, linear.model.slope, step, gradient
     prediction = each_piece(nlp, _predict, None, *rows, into=spare)
-    multiplier = system.multiplier(nlp, -gradient, step, values.durations)
-    return Direction(step, multiplier, system.damping, prediction, finite)
+    return Direction(step, multiplier, damping, prediction, finite)

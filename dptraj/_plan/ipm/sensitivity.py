@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from dptraj._backend.kernel import one_kernel
-from dptraj._plan.ipm import barrier, newton
+from dptraj._plan.ipm import barrier, kkt, newton
 from dptraj._plan.ipm.barrier import Values, Weights, each_piece
 from dptraj._plan.ipm.solver import Solution
 from dptraj._plan.nlp.programme import Programme
@@ -33,9 +33,8 @@ def _adjoint(nlp: Programme, solution: Solution, cotangent: jax.Array) -> tuple:
     # With the multipliers mu / slack, the primal-dual Hessian is that of phi.
     shared, central = (weights.scale, solution.barrier, 0.0), solution.barrier / values.slack
     linear = each_piece(nlp, newton.linearise_piece, shared, values, central, values.slack < 0)
-    system = newton.newton_system(nlp, weights, values, linear, 0 * values.energy)[0]
-    adjoint = system.solve(nlp, cotangent)
-    return adjoint, system.multiplier(nlp, cotangent, adjoint, values.durations), values
+    hessian = newton.complete_derivatives(nlp, weights, values, linear)[1]
+    return *kkt.solve(nlp, weights, values, hessian, cotangent, 0 * values.energy)[:2], values
 
 
 def _phi(nlp: Programme, weights: Weights, mu: jax.Array, unknowns: jax.Array) -> jax.Array:

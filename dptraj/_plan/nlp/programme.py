@@ -27,13 +27,13 @@ from dptraj._types import Array
 
 
 class PieceHessian(NamedTuple):
-    """A Hessian in one piece's unknowns, as the sum of a convex part and an indefinite one.
+    """A flattened Hessian in one piece's unknowns, as the sum of a convex part and an indefinite one.
 
     ``curvature`` is the Hessian in each point, from which the convex part was made.
     """
 
-    convex: Float[Array, "n n"]
-    indefinite: Float[Array, "n n"]
+    convex: Float[Array, " n*n"]
+    indefinite: Float[Array, " n*n"]
     curvature: Float[Array, "K pairs P"]
 
 

@@ -169,7 +169,7 @@ class Derivatives:
         return self.variables.pack(self._pull(self.basis, self.first).transpose(2, 0, 1), timing)
 
     def hessian(self) -> tuple[jax.Array, jax.Array]:
-        """Return the Hessian (M, n, n), as a positive semidefinite part and an indefinite one."""
+        """Return the flattened Hessians (M, n n), as a positive semidefinite part and an indefinite one."""
         second, (count, width), drift = self.second, self.first.shape[:2], self.drift
         size, rest = count * width, second.shape[-2:]
         shifts = _shifts(second.reshape(size, size, *rest))
@@ -201,7 +201,7 @@ class Derivatives:
         ends = jnp.stack([scale * whole, scale * diagonal], 2).reshape(-1, 2, rest[1])
         borders = jnp.stack(mixed, 2).reshape(-1, 2, rest[1])
         flat = jnp.concatenate([ends, borders, timing[None]])
-        both = pick(flat.transpose(1, 2, 0), _index(self.variables), 2)
+        both = pick(flat.transpose(1, 2, 0), _index(self.variables).ravel(), 2)
         return both[0], both[1]
 
 

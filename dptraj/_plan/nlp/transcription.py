@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from dptraj._backend.stages import stage
+from dptraj._backend.stages import light_stage
 from dptraj._curve.integrals import piece_energies
 from dptraj._curve.piece import holding_the_end, to_coefficients
 from dptraj._curve.trajectory import Trajectory
@@ -60,7 +60,7 @@ def _unknowns(problem: Problem, mesh: Mesh, guess: Guess, fixed: jax.Array) -> t
     return jnp.where(mesh.real[:, None], unknowns, 0), free & mesh.real[:, None]
 
 
-@stage
+@light_stage
 def transcribe(problem: Problem, mesh: Mesh) -> Programme:
     """Return the programme of a problem on a mesh, with its initial guess."""
     start = initial_guess(problem, mesh)

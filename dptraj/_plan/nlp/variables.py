@@ -103,6 +103,12 @@ class Variables:
         start, end = jnp.split(ends.reshape(*log_duration.shape, -1), 2, -1)
         return jnp.concatenate([start, log_duration[..., None], end], -1)
 
+    def bordered(self, border: jax.Array) -> jax.Array:
+        """Return the flattened symmetric matrix that has only this row (n,) of the log duration."""
+        row, column = np.indices((len(border),) * 2, np.int32).reshape(2, -1)
+        entries = pick(border, np.where(row == self.knot, column, row))
+        return jnp.where((row == self.knot) | (column == self.knot), entries, 0)
+
     def piece(self, unknowns: jax.Array) -> "Piece":
         """Return the piece that has these unknowns (n,)."""
         powers = jnp.exp(self.exponents * unknowns[self.knot])
@@ -164,7 +170,7 @@ class Piece(NamedTuple):
         return self._to_unknowns(self._to_ends(forces))
 
     def hessian(self, forces: jax.Array, curvature: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Turn a function's derivatives in the points into its Hessian (n, n) in the unknowns.
+        """Turn a function's derivatives in the points into its flattened Hessian in the unknowns.
 
         Args:
             forces: its gradient (K, D, P).
@@ -178,12 +184,7 @@ class Piece(NamedTuple):
         drift = variables.points(stored(variables.exponents * self.ends)[0])
         distinct = jnp.append(self._in_ends(curvature), self.gradient(_times(curvature, drift)))
         (rest,) = stored(self._to_unknowns(variables.exponents * self._to_ends(forces)))
-        timing = variables.is_duration
-        indefinite = jnp.where(timing[None], rest[:, None], 0)
-        return (
-            pick(stored(distinct)[0], _block_index(variables)),
-            jnp.where(timing[:, None], rest[None], indefinite),
-        )
+        return pick(stored(distinct)[0], _block_index(variables).ravel()), variables.bordered(rest)
 
     def fit(self, target: jax.Array, curvature: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the normal equations that move the points to a target, at a fixed duration.
@@ -193,7 +194,7 @@ class Piece(NamedTuple):
         forces = self._to_ends(_times(curvature, target - self.points))
         index = _block_index(self.variables)
         index = np.delete(np.delete(index, self.variables.knot, 0), self.variables.knot, 1)
-        matrix = pick(stored(self._in_ends(curvature))[0], index)
+        matrix = pick(stored(self._in_ends(curvature))[0], index.ravel())
         return matrix, short_sum(forces * self.powers, 0).ravel()
 
     def _in_ends(self, curvature: jax.Array) -> jax.Array:

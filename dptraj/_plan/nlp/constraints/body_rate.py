@@ -109,8 +109,7 @@ class BodyRate(NamedTuple):
             tangents = (unknowns,), (1.0 * timing,)
             return (on_states * jax.jvp(lambda z: self._states(variables, z), *tangents)[1]).sum()
 
-        border = jax.grad(drift)(unknowns)
-        rest = jnp.where(timing[:, None], border[None], jnp.where(timing[None], border[:, None], 0))
+        rest = variables.bordered(jax.grad(drift)(unknowns))
         rest += _congruence(jax.vmap(jax.hessian(work))(states, forces), of_states)
         return Hessian({}, convex, rest)
 
@@ -121,6 +120,6 @@ def _each_product(left: jax.Array, right: jax.Array) -> jax.Array:
 
 
 def _congruence(matrices: jax.Array, jacobians: jax.Array) -> jax.Array:
-    """Return the sum of J' A J over stacks of matrices A and J."""
+    """Return the flattened sum of J' A J over stacks of matrices A and J."""
     flat = jacobians.reshape(-1, jacobians.shape[2])
-    return small_product(flat.T, _each_product(matrices, jacobians).reshape(flat.shape))
+    return small_product(flat.T, _each_product(matrices, jacobians).reshape(flat.shape)).ravel()

@@ -36,5 +36,5 @@ class Durations(NamedTuple):
         return Gradient({}, jnp.where(piece.variables.is_duration, weights[0, 1] - weights[0, 0], 0))
 
     def hessian(self, piece: Piece, duals: jax.Array, stiffness: jax.Array) -> Hessian:
-        corner = np.diag(piece.variables.is_duration)
+        corner = np.diag(piece.variables.is_duration).ravel()
         return Hessian({}, convex=jnp.where(corner, stiffness[0, 0] + stiffness[0, 1], 0))

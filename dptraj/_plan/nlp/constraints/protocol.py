@@ -27,13 +27,13 @@ class Hessian(NamedTuple):
 
     Attributes:
         points: for each derivative, the upper triangles of positive semidefinite matrices.
-        convex: a positive semidefinite matrix.
-        indefinite: any symmetric matrix. The solver leaves it out where it must.
+        convex: a positive semidefinite matrix, flattened.
+        indefinite: any symmetric matrix, flattened. The solver leaves it out where it must.
     """
 
     points: dict[int, Float[Array, "pairs P"]]
-    convex: Float[Array, "n n"] | float = 0.0
-    indefinite: Float[Array, "n n"] | float = 0.0
+    convex: Float[Array, " n*n"] | float = 0.0
+    indefinite: Float[Array, " n*n"] | float = 0.0
 
 
 class Constraint(Protocol):
