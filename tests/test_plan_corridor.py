@@ -7,7 +7,6 @@ import pytest
 from planning import assert_flyable, curve, outside
 
 from dptraj import Corridor, Limits, Status, Trajectory, plan_corridor, random_corridor
-from dptraj._plan.newton import programs
 
 LIMITS = Limits(speed=4.0, acceleration=3.0)
 BEND = Corridor.from_boxes([[-1, -0.2], [0.8, -0.2]], [[1.2, 0.2], [1.2, 4]])

@@ -2,9 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Real
@@ -12,19 +15,24 @@ from jaxtyping import Real
 from dptraj import _validate as validate
 from dptraj._backend.tracing import concrete, is_traced, namespace
 from dptraj._check import Report
+from dptraj._curve.piece import evaluate, holding_the_end
 from dptraj._curve.trajectory import Trajectory
 from dptraj._limits import Limits, validate_limits
 from dptraj._plan import heights
-from dptraj._plan.corridor_api import plan_corridor
+from dptraj._plan.corridor_api import Reserved, plan_corridor
 from dptraj._plan.result import Plan, Status
+from dptraj._plan.sizes import zero_padded
 from dptraj._space import Corridor
-from dptraj._space.faces import resized
+from dptraj._space.faces import beyond, resized
 from dptraj._space.maps.clearance import Closest
 from dptraj._space.maps.trip import Trip
 from dptraj._space.maps.world import RADIUS, Map, approach, require_suited
 
 _BRAKING = 1.5  # A moving start wants this multiple of its shortest stop.
-_FACES = 12  # Polytopes have a multiple of this: no power of two, which would be trimmed.
+# One set of programs serves every corridor of up to so many pieces, and faces in each polytope. The
+# second is no power of two, which would be trimmed.
+_PIECES, _FACES = 128, 30
+_SAMPLES = 33  # Of each piece of a warm start, to see where it goes.
 _LEADS = 16  # The lengths that are tried, if it cannot have all of that.
 
 
@@ -43,9 +51,13 @@ def plan_map(
     The search runs on the host, so the points and the radius cannot be traced by `jax.jit` or
     `jax.vmap`; all else can. A gradient is that within the corridor that was found.
 
+    After the first plain call, another start, goal, radius or warm start compiles nothing, for
+    corridors of up to 42 polytopes with up to 30 faces each.
+
     Args:
         radius: the vehicle's, in metres.
-        via: points for the corridor to go by. To pass them exactly, give ``waypoints`` instead.
+        via: points for the corridor to go by. To pass them exactly, give ``waypoints`` instead. A
+            ``warm_start`` is used only if it is not traced, and goes by them too.
         planning: those of `plan_corridor`. Here ``pieces_per_polytope`` is "auto" by default.
 
     Returns:
@@ -71,6 +83,12 @@ def plan_map(
         if points is not None and len(array := validate.floats(name, points)):
             heights.require_between(limits, array, np.dtype(np.float32), name.format)
 
+    corridors = _corridors(trip, start, limits, options.get("start_derivatives"))
+    if (warm := options.get("warm_start")) is not None and via is not None:
+        first = next(corridors)
+        corridors = chain([first], corridors)
+        options["warm_start"] = warm = warm if _goes_by(warm, first, via) else None
+
     def through(corridor: Corridor, **changes: Any) -> Plan:
         plan = plan_corridor(_in_one_shape(corridor), start, goal, limits, **options | changes)
         report = with_clearance(plan.report, world, plan.trajectory, trip.radius)
@@ -78,19 +96,56 @@ def plan_map(
         code = plan.code + wrong.astype(np.int32) * Status.STALLED.value
         return replace(plan, report=report, code=code, corridor=corridor)
 
-    plans = []
-    for corridor in _corridors(trip, start, limits, options.get("start_derivatives")):
-        plans.append(plan := through(corridor))
-        if is_traced(plan.code) or plan.ok:
-            break
-    else:
-        plan = plans[0]
-    warm = options.get("warm_start")
+    plan = through(next(corridors))
+    while (is_traced(plan.code) or not plan) and (other := next(corridors, None)) is not None:
+        plan = _first_ok(plan, through(other))
     if warm is None or is_traced(plan) or not _is_clear(warm, trip):
         return plan
     # No new corridor need hold the warm start. Within the bounds alone, it is judged as it is.
     kept = through(trip.bounds(), max_steps=0)
     return replace(kept, corridor=None) if kept and (not plan or kept.cost < plan.cost) else plan
+
+
+def _first_ok(plan: Plan, other: Plan) -> Plan:
+    """Return the first plan, unless only the other is ok. Traced ones are padded to one shape."""
+    if not is_traced(plan, other):
+        return other if other and not plan else plan
+    assert plan.corridor is not None and other.corridor is not None
+    pieces = max(len(x.trajectory.durations) for x in (plan, other))
+    shape = np.maximum(plan.corridor.offsets.shape, other.corridor.offsets.shape).tolist()
+
+    def padded(plan: Plan) -> Plan:
+        assert plan.corridor is not None
+        curve = jax.tree.map(partial(zero_padded, size=pieces), plan.trajectory)
+        arrays = holding_the_end(curve.coefficients, curve.durations, len(plan.trajectory.durations))
+        curve = replace(curve, coefficients=arrays[0], durations=arrays[1])
+        return replace(plan, trajectory=curve, corridor=plan.corridor.padded(*shape))
+
+    return jax.tree.map(partial(jnp.where, other.ok & ~plan.ok), padded(other), padded(plan))
+
+
+def _goes_by(warm: Trajectory, corridor: Corridor, via: Any) -> bool:
+    """Return whether a warm start is known to enter, in order, a polytope round each of ``via``."""
+    if not isinstance(warm, Trajectory) or np.ndim(warm.durations) != 1:
+        return True  # The planner names the fault.
+    coefficients, durations = concrete(warm.coefficients), concrete(warm.durations)
+    if coefficients is None or durations is None or coefficients.shape[2] != corridor.dimensions:
+        return coefficients is not None and durations is not None
+    with np.errstate(all="ignore"):
+        times = durations[:, None] * np.linspace(0, 1, _SAMPLES)[None]
+        path = evaluate(coefficients[:, None], times).reshape(-1, corridor.dimensions)
+
+        def inside(points: np.ndarray) -> np.ndarray:
+            outside = beyond(corridor.normals[None], corridor.offsets[None], points[:, None])
+            return np.asarray(outside.max(2) <= corridor.tolerance)
+
+        visits = inside(path) @ inside(np.reshape(via, (-1, path.shape[1]))).T
+    reached = 0
+    for visited in visits.T:
+        if not visited[reached:].any():
+            return False
+        reached += int(visited[reached:].argmax())
+    return True
 
 
 def _is_clear(warm: Trajectory, trip: Trip) -> bool:
@@ -101,7 +156,7 @@ def _is_clear(warm: Trajectory, trip: Trip) -> bool:
 
 
 def _corridors(trip: Trip, start: Any, limits: Limits, derivatives: Any) -> Iterator[Corridor]:
-    """The likeliest first. A moving start may need one that begins straight ahead."""
+    """Yield corridors, the likeliest first. A moving start may need one that begins straight ahead."""
     state = None if derivatives is None else concrete(validate.floats("derivatives", derivatives))
     plain = trip.corridor()
     if state is None or state.shape[1:] != (trip.width,) or not state[:1].any():
@@ -127,14 +182,14 @@ def _corridors(trip: Trip, start: Any, limits: Limits, derivatives: Any) -> Iter
 
 
 def _in_one_shape(corridor: Corridor) -> Corridor:
-    """So that few planners are compiled."""
+    """Return the corridor in the shape that all share, unless it is beyond the capacity."""
     faces = int(np.any(corridor.normals, 2).sum(1).max())
     normals, offsets = resized(corridor.normals, corridor.offsets, faces + -faces % _FACES)
-    return Corridor(normals, offsets, corridor.tolerance)
+    return Reserved(normals, offsets, corridor.tolerance, pieces=_PIECES)
 
 
 def with_clearance(report: Report, world: Map, trajectory: Trajectory, radius: float) -> Report:
-    """With one more peak, which shares nothing with any corridor."""
+    """Return the report with a peak for the clearance, which is measured without any corridor."""
     sound = is_traced(trajectory) or all(np.isfinite(x).all() for x in jax.tree.leaves(trajectory))
     distance, piece, time = approach(world, trajectory) if sound else Closest(np.nan, 0, np.nan)
     columns = jax.tree.leaves(report)

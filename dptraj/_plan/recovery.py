@@ -1,8 +1,9 @@
 """Recovery: coming back under a limit that the start breaks.
 
-On the first pieces, the broken limits are relaxed as far as the start state forces. Those pieces
-get a higher time weight, which shortens the violation, and a bound on their duration, which
-verification enforces too. If limits on two derivatives are broken, the higher holds a piece sooner.
+It takes only bounds on pieces. On the first few, the broken limits are relaxed as far as the start
+state forces, and the durations are bounded from above. The last two of them are one to start
+braking and one to brake. If limits on two derivatives are broken, the higher holds a piece sooner.
+Verification holds the whole against `longest`.
 """
 
 from functools import partial
@@ -17,17 +18,20 @@ from dptraj._curve.integrals import length
 from dptraj._curve.piece import evaluate
 from dptraj._curve.polynomial import factorials
 from dptraj._limits import Limits, on_motion
-from dptraj._plan.initial.pace import demands, peaks
+from dptraj._plan.initial.pace import demands
 from dptraj._plan.leg_limits import Bounds
 from dptraj._plan.nlp.constraints.protocol import FEASIBILITY_TOLERANCE
 from dptraj._types import Array
 
 # A recovery may take this multiple of the least time, and then so many seconds more.
 _FACTOR, _SECONDS = 2.0, 0.5
+# The first attempt asks for less: this multiple, and from 0.1 to 0.4 s more, the most if the braking
+# is brief. That extra time is at most a share of the time to stop.
+_AIM, _EXTRA, _EXTRA_SHARE = 1.5, (0.1, 0.4), 0.3
+_RAMP = 0.25  # The share of a recovery that its first piece may take.
 # As shares of the time to stop: how long the start state is taken to carry on, if it is beyond a
-# limit and if it is not; the shortest recovery that is worth hurrying for; and no time at all.
-_CARRIES_ON, _BRIEFEST, _AT_ONCE = (0.1, 0.02), 0.12, 1e-4
-_SOONER = 10.0  # How much dearer the time is while the higher derivative is relaxed too.
+# limit and if it is not; and no time at all.
+_CARRIES_ON, _AT_ONCE = (0.1, 0.02), 1e-4
 
 
 class Recovery(NamedTuple):
@@ -37,38 +41,29 @@ class Recovery(NamedTuple):
         excess: how far its convex constraint must be relaxed; zero if it can hold.
         lowest: whether it must be relaxed, and none on a lower derivative must.
         certain: whether the start is beyond some limit, or is sure to go beyond it.
-        weight: the time weight at which the energy would let the recovery be as short as it should.
-        haste: the greatest ratio of the start's derivatives to their limits, and at least one.
-        time, distance: about what the recovery takes, and the least that it covers.
-        longest: the bound on its duration.
+        times: the bound on the duration of the recovery at the first attempt, and at later ones.
+        ramp: the share of that time for the first of its last two pieces.
+        distance: the least that the recovery covers.
     """
 
     excess: Float[Array, " limits"]
     lowest: Bool[Array, " limits"]
     certain: Bool[Array, ""]
-    weight: Float[Array, ""]
-    haste: Float[Array, ""]
-    time: Float[Array, ""]
+    times: Float[Array, " 2"]
+    ramp: Float[Array, ""]
     distance: Float[Array, ""]
-    longest: Float[Array, ""]
 
     def pieces(self, refinements: jax.Array) -> jax.Array:
         """Return for each limit how many pieces its recovery takes in the leg where it ends.
 
         A start that might keep every limit gets to try that on the first mesh.
         """
-        higher = ((self.excess > 0) & ~self.lowest).any()
         relaxed = (self.excess > 0) & (self.certain | (refinements > 0))
-        return jnp.where(relaxed, 1 + (self.lowest & higher).astype(int), 0)
+        return jnp.where(relaxed, 1 + self.lowest.astype(int), 0)
 
-    def surcharge(self, relaxed: jax.Array, time_weight: jax.Array) -> jax.Array:
-        """Return what a second of each piece costs besides, if limits are ``relaxed`` (limits, M).
-
-        It outweighs the time that flying on beyond the limit would save.
-        """
-        sooner = (relaxed & ~self.lowest[:, None]).any(0)
-        weight = self.weight + 2 * self.haste * time_weight
-        return weight * jnp.where(sooner, _SOONER, relaxed.any(0).astype(float))
+    def time(self, refinements: jax.Array) -> jax.Array:
+        """Return the bound on the duration of the recovery."""
+        return self.times[(refinements > (~self.certain).astype(int)).astype(int)]
 
 
 class _Braking(NamedTuple):
@@ -135,7 +130,6 @@ def assess(bounds: Bounds, derivatives: jax.Array, stopping: jax.Array, margin: 
     bounds, stopping = jax.lax.stop_gradient((bounds, stopping))
     state, s, limits = _state(derivatives), len(derivatives) + 1, bounds.limits
     braking, taylor, rows = _braking(bounds, state), state / factorials(s + 2), []
-    briefest = jnp.minimum(_BRIEFEST * (s - 1) * stopping, _SECONDS / 2)
     for row, now, ratio, turning, least in zip(on_motion(limits).values(), *braking, strict=True):
         k, excess = row.derivative, partial(row.kind.excess, row.value, jnp.asarray(limits.gravity))
         carry = jnp.maximum(stopping * jnp.where(now > FEASIBILITY_TOLERANCE, *_CARRIES_ON), turning)
@@ -144,21 +138,20 @@ def assess(bounds: Bounds, derivatives: jax.Array, stopping: jax.Array, margin: 
             for time in (jnp.maximum(_AT_ONCE * stopping, turning / 2), carry)
         )
         soon, later = jnp.where(jnp.isinf(now), 0, jnp.stack([soon, later]))
-        share, rank = jnp.clip(1 - 1 / jnp.maximum(ratio, 1e-9), 1e-3, 1), max(s - k, 1)
-        energy = peaks(rank + 1, 0.5, 1)[-1, 0] * (share * length(state[k])) ** 2
-        weight = (2 * rank - 1) * energy / (jnp.maximum(least, briefest) / 2) ** (2 * rank)
-        rows.append((later, soon, weight, least * length(state[1]) * (1 - share / 2)))
-    worst, soon, weights, distances = map(jnp.stack, zip(*rows, strict=True))
-    relaxed = worst > FEASIBILITY_TOLERANCE
+        mean_speed = length(state[1]) * (1 + 1 / jnp.maximum(ratio, 1)) / 2
+        rows.append((later, soon, least * mean_speed))
+    worst, soon, distances = map(jnp.stack, zip(*rows, strict=True))
+    relaxed, least = worst > FEASIBILITY_TOLERANCE, braking.least.max()
     orders = np.array([row.derivative for row in on_motion(limits).values()])
     lowest = relaxed & (orders == jnp.where(relaxed, orders, s + 1).min())
+    extra = jnp.minimum(jnp.maximum(_EXTRA[1] - least, _EXTRA[0]), _EXTRA_SHARE * stopping)
+    aim, higher = _AIM * least + extra, relaxed & ~lowest
+    sooner = _AIM * jnp.where(higher, braking.least, 0).max() + _RAMP * extra
     return Recovery(
         excess=jnp.where(relaxed, worst + 2 * margin + 1e-6, 0),
         lowest=lowest,
         certain=(soon > FEASIBILITY_TOLERANCE).any(),
-        weight=jnp.where(relaxed, weights, 0).max(),
-        haste=jnp.where(relaxed, braking.ratio, 0).max(initial=1),
-        time=1.5 * braking.least.max() + briefest,
+        times=jnp.stack([aim, _FACTOR * least + _SECONDS]),
+        ramp=jnp.where(higher.any(), jnp.minimum(sooner / aim, 1 - _RAMP), _RAMP),
         distance=jnp.where(lowest, distances, 0).max(),
-        longest=_FACTOR * braking.least.max() + _SECONDS,
     )

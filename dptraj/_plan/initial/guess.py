@@ -27,7 +27,7 @@ _LEAST_REACH = 0.01
 _UNDISTURBED = 0.1
 # The first guess brakes over this multiple of the least distance. Later ones brake hardest.
 _GENTLE = 4.0
-_FIRST_SHARE = 0.2  # Of a recovery's time, what the higher of two derivatives is guessed to take.
+_RECOVERY_SHARE = 0.8  # The share of its bound that a recovery is guessed to take.
 
 
 class InitialGuess(NamedTuple):
@@ -74,8 +74,12 @@ def _along_legs(problem: Problem, mesh: Mesh, lead: jax.Array) -> tuple[Guess, S
         return guess, scales
 
     usual, in_own = guess.durations, mesh.leg[np.array([0, -1])] == ends.own(problem.legs)
-    gentleness = jnp.where(mesh.warm | (mesh.refinements > 0), 1, _GENTLE)
+    gentleness = jnp.where((lead > 0).any() | mesh.warm | (mesh.refinements > 0), 1, _GENTLE)
     guess = moving_ends.speed_profile(guess, ends, gentleness, mesh, legs)
+    # The first guess heeds the time weight. Later ones look only for a feasible point.
+    weight = jnp.where(mesh.refinements > 0, np.inf, problem.time_weight)
+    route = problem.legs.mean_length * (problem.legs.last + 1).astype(float)
+    guess = moving_ends.with_overshoot(guess, ends, mesh, route, weight)
     guess = moving_ends.carried_on(guess, ends._replace(exits=jnp.where(in_own, ends.exits, 0)), mesh)
     first, last = jnp.stack([index == 0, index == mesh.count - 1]) & ends.moving[:, None]
     stopping = jnp.where(first, ends.times[0], jnp.where(last, ends.times[1], np.inf))
@@ -87,9 +91,10 @@ def _along_legs(problem: Problem, mesh: Mesh, lead: jax.Array) -> tuple[Guess, S
 def _recovering(problem: Problem, mesh: Mesh, guess: Guess, lead: jax.Array) -> Guess:
     """Give the ``lead`` pieces, in which a recovery ends, what is left of its time."""
     assert problem.recovery is not None
-    own, time = mesh.place < lead, problem.recovery.time
+    own, ramp = mesh.place < lead, problem.recovery.ramp
+    time = _RECOVERY_SHARE * problem.recovery.time(mesh.refinements)
     gone = jnp.where(mesh.leg < recovery_leg(problem), guess.durations, 0).sum()
-    share = jnp.where(lead < 2, 1, jnp.where(mesh.place == 0, _FIRST_SHARE, 1 - _FIRST_SHARE))
+    share = jnp.where(lead < 2, 1, jnp.where(mesh.place == 0, ramp, 1 - ramp))
     durations = share * jnp.maximum(time - gone, time / 4)
     return guess._replace(durations=jnp.where(own, durations, guess.durations))
 
@@ -128,8 +133,5 @@ def initial_guess(problem: Problem, mesh: Mesh) -> InitialGuess:
         power /= stretch.min(where=mesh.real, initial=np.inf) ** (2 * order)
         fastest |= times.timed[mesh.count - 1]
     power, length = lax.stop_gradient((power, problem.reach + _LEAST_REACH * mean_leg))
-    weight, surcharge = jnp.where(fastest, _FASTEST * power, problem.time_weight), 0 * shortest
-    if problem.recovery is not None and relaxed is not None:
-        surcharge = problem.recovery.surcharge(index[None] < relaxed[:, None], weight)
-    costs = Costs(weight, surcharge, shortest, power)
+    costs = Costs(jnp.where(fastest, _FASTEST * power, problem.time_weight), shortest, power)
     return InitialGuess(lax.stop_gradient(guess), costs, length, near, times, least)

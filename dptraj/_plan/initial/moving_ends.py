@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
+from dptraj._backend.codegen import first_true, short_sum
 from dptraj._curve import polynomial
 from dptraj._curve.integrals import length
 from dptraj._curve.piece import evaluate, shift
@@ -27,6 +28,10 @@ from dptraj._types import Array
 # These were tuned on the benchmark's generated families. As shares of a cautious time to stop, they
 # are an easy stop and the hardest one, and how soon an exit from a polytope counts as imminent.
 _EASY, _HARDEST, _SOON = 0.8, 0.55, 0.4
+# No stop is shorter than this share of the hardest one; a route under this multiple of an easy stop
+# is short; and an overshoot and the way back take this multiple of the time to stop.
+_LEAST, _SHORT, _RETURN = 0.85, 2.0, 2.0
+_MULTIPLES = 0.7 * 1.1 ** np.arange(64)  # Of a guess's duration, those whose costs are compared.
 _LADDER = 3.0 ** -np.arange(10)  # The durations that are tried for the piece at an end.
 
 
@@ -143,15 +148,18 @@ def speed_profile(
 ) -> Guess:
     """Hurry through the legs (2, M, D) in which a moving end has no room to stop.
 
-    The speed falls at a constant rate, over ``gentleness`` times the least braking distance.
+    The speed falls at a constant rate, over ``gentleness`` times the least braking distance, or
+    sooner if the route is shorter.
     """
     place, count, chords = mesh.place.astype(float), mesh.siblings.astype(float), legs[1] - legs[0]
     parts = jnp.where(mesh.real, length(chords) / count, 0)
     route = parts.sum()
     gone = jnp.cumsum(parts)[None] + parts[None] * jnp.stack([-1 - place, count - 1 - place])
-    left = 1 - jnp.stack([gone, route - gone]) / (gentleness * ends.braking)[:, None, None]
-    speeds = jnp.where(ends.moving, length(ends.states[:, 1]), 0)[:, None, None]
-    first, last = (speeds * jnp.sqrt(jnp.maximum(left, 1e-60))).max(0) + 1e-60
+    speeds = jnp.where(ends.moving, length(ends.states[:, 1]), 0)
+    shed = jnp.maximum(1 - (speeds[::-1] / (speeds + 1e-60)) ** 2, 1e-60)
+    distances = jnp.clip(route / shed, ends.braking, gentleness * ends.braking)
+    left = 1 - jnp.stack([gone, route - gone]) / distances[:, None, None]
+    first, last = (speeds[:, None, None] * jnp.sqrt(jnp.maximum(left, 1e-60))).max(0) + 1e-60
 
     time = 2 * (length(chords) + 1e-3 * route) / (first + last)
     usual = jax.ops.segment_sum(jnp.where(mesh.real, guess.durations, 0), mesh.leg, len(place))
@@ -162,6 +170,28 @@ def speed_profile(
     entered = guess.states.at[1].add(jnp.where(place == 0, first, 0)[:, None] * course)
     hurried = Guess(states, time / count)
     return Guess(entered, guess.durations).unless(time < usual[mesh.leg], hurried)
+
+
+def with_overshoot(
+    guess: Guess, ends: MovingEnds, mesh: Mesh, route: jax.Array, time_weight: jax.Array
+) -> Guess:
+    """Give a flight that is best flown past its end at rest, and back, the time for that.
+
+    It is if the ``route`` is too short to stop in, or if it is short and a longer flight is cheaper.
+    The cost then has two minima, and the solver stays near the one that it is given.
+    """
+    s, total = len(guess.states), jnp.where(mesh.real, guess.durations, 0).sum()
+    states, times = (ends.states * _reversed(s)).reshape(2 * s, -1), total * _MULTIPLES
+    states -= jnp.where(np.arange(2 * s)[:, None] % s == 0, states[:1], 0)
+    scaled = states[..., None] * times[None, None] ** (np.arange(2.0 * s) % s)[:, None, None]
+    modes = short_sum(polynomial.energy_factor(s)[..., None, None] * scaled[None], 1)
+    costs = (modes**2).sum((0, 1)) / times ** (2 * s - 1) / time_weight + times
+    cheapest = jnp.where(route < _SHORT * ends.reach, times[first_true(costs == costs.min())], 0)
+    needed = _RETURN * ends.times * jnp.sqrt(jnp.maximum(1 - route / (_LEAST * ends.braking), 1e-60))
+    extra = jnp.where(ends.moving & ~ends.moving[::-1], jnp.maximum(needed, cheapest - total), 0)
+    far = mesh.outer[::-1] & mesh.real[None]
+    shares = extra / jnp.where(far, guess.durations[None], 0).sum(1)
+    return guess.slowed(1 + jnp.where(far, shares[:, None], 0).sum(0))
 
 
 def carried_on(guess: Guess, ends: MovingEnds, mesh: Mesh) -> Guess:

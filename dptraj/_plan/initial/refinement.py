@@ -110,8 +110,9 @@ def next_mesh(problem: Problem, failed: Mesh, violation: jax.Array) -> tuple[Mes
             # The first failure may already change the allotment, which is then tried as it is.
             same = (pieces == _allotted(problem, failed.refinements)).all() & ~failed.warm
             pieces = jnp.where(same, _refined(problem, failed, violation), pieces)
-    most = _REFINEMENTS if problem.in_corridor else 1
-    cold = jnp.where(failed.warm, _starts_warm(problem), moving & (refinements <= most))
+    most = _REFINEMENTS if problem.in_corridor else 1 + (problem.recovery is not None)
+    changed = (refinements == 1) | (pieces != failed.pieces).any() | (problem.recovery is not None)
+    cold = jnp.where(failed.warm, _starts_warm(problem), moving & changed & (refinements <= most))
     warm = ~cold & ~failed.warm & ~_starts_warm(problem)
     warm &= problem.warm_start is not None and problem.warm_start.usable
     return _mesh(problem, pieces, warm, refinements), cold | warm

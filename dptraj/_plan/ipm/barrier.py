@@ -95,8 +95,8 @@ class Weights(NamedTuple):
 
 def cost_weights(nlp: Programme, values: Values, barrier: Any, multiplier: jax.Array) -> Weights:
     """Return the weights of the programme's own cost. Only ``nlp.costs`` carries a gradient."""
-    (weight, surcharge, shortest, _), duration = nlp.costs, nlp.total(values.durations)
-    power = nlp.total(values.energy + surcharge * values.durations) / duration
+    (weight, shortest, _), duration = nlp.costs, nlp.total(values.durations)
+    power = nlp.total(values.energy) / duration
     time, rate, running = weight, weight, jnp.zeros(())
     if values.running is not None:
         # It is paid by the second too. It counts in whole octaves, which keeps gradients exact.
@@ -110,7 +110,8 @@ def cost_weights(nlp: Programme, values: Values, barrier: Any, multiplier: jax.A
         mean = nlp.total(rate * values.durations) / duration
     scale = jnp.maximum(mean, jnp.minimum(power / 10, 100 * weight)) * duration
     scale /= nlp.count.astype(float)
-    return Weights(rate + surcharge, time + surcharge, rate * shortest**2, scale, jnp.asarray(True))
+    rate, time = (x + jnp.zeros_like(shortest) for x in (rate, time))
+    return Weights(rate, time, rate * shortest**2, scale, jnp.asarray(True))
 
 
 def is_one_kernel(nlp: Programme) -> bool:

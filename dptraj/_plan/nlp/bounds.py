@@ -147,7 +147,7 @@ def durations(problem: Problem, mesh: Mesh, start: InitialGuess) -> Iterator[Con
     if problem.recovery is not None and (relaxed := relaxed_pieces(problem, mesh)) is not None:
         within = jnp.arange(len(mesh.leg)) < relaxed.max()
         total = jnp.where(within, start.guess.durations, 1e-99).sum()
-        share = jnp.log(problem.recovery.longest * start.guess.durations / total)
+        share = jnp.log(problem.recovery.time(mesh.refinements) * start.guess.durations / total)
         upper = jnp.where(within, share - 1e-5, INACTIVE)
     if start.least is not None or problem.recovery is not None:
         yield Durations(-lower, upper)

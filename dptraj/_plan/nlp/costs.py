@@ -12,7 +12,6 @@ class Costs(NamedTuple):
 
     Attributes:
         time_weight: the cost of a second.
-        surcharge: what a second of each piece costs besides, which shortens a recovery.
         shortest: for each piece, the duration S below which the minimum-duration penalty sets in.
             Without it a needless piece would shrink until its energy matrix drowned those of its
             neighbours.
@@ -20,6 +19,5 @@ class Costs(NamedTuple):
     """
 
     time_weight: Float[Array, ""]
-    surcharge: Float[Array, " M"]
     shortest: Float[Array, " M"]
     power: Float[Array, ""]

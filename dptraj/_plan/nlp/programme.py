@@ -2,10 +2,10 @@
 
 With z_i the unknowns of piece i, E_i its energy, R_i any running cost and T_i its duration, it is
 
-    minimise    sum_i [ E_i + R_i + w_i T_i + r S_i^2 / T_i ]
+    minimise    sum_i [ E_i + R_i + w T_i + r S_i^2 / T_i ]
     subject to  g_ij(z_i) <= 0, and sum T_i = span over each run of pieces between fixed times.
 
-Here w_i is the cost of a second. The last term is a minimum-duration penalty; see `costs`.
+Here w is the cost of a second. The last term is a minimum-duration penalty; see `costs`.
 Neighbouring pieces share the unknowns at their knot, so the Hessian is block tridiagonal.
 """
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 # In units of `Router.scale`: how far a polytope reaches from its leg, and the longest leg.
 _REACH, _LONGEST = 8.0, 40.0
 _LEAST_ROOM = 2e-4  # In radii: what an end must have to spare.
+_THINNEST = 1e-5  # In radii: the least distance from the floor to the ceiling, for the search.
 _TOLERANCE = 1e-6
 
 
@@ -45,6 +46,9 @@ class Trip:
         self.stops = np.array([self._placed(name, point) for name, point in named.items()])
         lower, upper = (x.copy() for x in world._bounds)
         lower[2:], upper[2:] = lower[2:].clip(heights[0]), upper[2:].clip(max=heights[1])
+        if len(upper) > 2 and 0 <= upper[2] - lower[2] < _THINNEST * self.radius < np.ptp(world._bounds, axis=0)[2]:
+            # The search needs some thickness. The planner keeps to the true heights.
+            lower[2], upper[2] = lower[2] - _THINNEST * self.radius, upper[2] + _THINNEST * self.radius
         if (flat := upper <= lower).any():
             raise ValueError(
                 f"the bounds leave no room along {'xyz'[flat.argmax()]}: they run from "
