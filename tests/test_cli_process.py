@@ -4,15 +4,16 @@ import json
 import os
 import subprocess
 import sys
-from functools import partial
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 from flights import random_flight, spline_flight
 
 import dptraj
 from dptraj import io
+from dptraj._backend.stages import stage
 from dptraj._backend import programs
 from dptraj._backend.cache import MAX_BYTES
 
@@ -61,15 +62,14 @@ def test_the_cache_is_silent_bounded_and_mends_itself(run, home):
 def test_a_program_that_is_kept_whole_is_not_traced_again(tmp_path):
     traces = []
 
-    @partial(jax.jit, static_argnums=0)
-    def power(k, x):
-        traces.append(k)
-        return x**k
+    def power(exponent, x):
+        traces.append(len(exponent))
+        return x ** len(exponent)
 
     def in_a_new_process(k, x):
-        jax.clear_caches(), programs._loaded.clear()
+        jax.clear_caches()
         with programs.kept_in(tmp_path):
-            return programs.remembered(power, k)(x).tolist()
+            return stage(power)(np.zeros(k), np.float64(x)).tolist()
 
     assert [in_a_new_process(k, x) for k, x in ((2, 3.0), (2, 4.0), (3, 2.0))] == [9, 16, 8]
     assert traces == [2, 3]

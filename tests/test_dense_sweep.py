@@ -17,49 +17,44 @@ def random_chain():
 
 
 @jax.jit(static_argnums=3)
-def sweep(blocks, right, count, cyclic):
-    factors, _ = dense.factor(lambda x, _: x, None, blocks, right[:, 0], SHARED, count, cyclic)
-    return dense.substitute(factors, right), factors.failed
+def sweep(blocks, right, count, cyclic, free=True):
+    chain = dense.Chain(blocks, right, free & np.ones(right.shape, bool), right[:, 0], count)
+    return dense.solve(lambda x, _: x, None, chain, SHARED, cyclic)
 
 
 @pytest.mark.parametrize("cyclic", [False, True])
-@pytest.mark.parametrize("count", [2, 5, LENGTH])
-def test_the_sweep_solves_the_assembled_system(count, cyclic):
+@pytest.mark.parametrize("count", [1, 2, 5, LENGTH])
+@pytest.mark.parametrize("fixed", [[], [0, 3]])
+def test_the_sweep_solves_the_assembled_system(count, cyclic, fixed):
     blocks, right = random_chain()
     unknowns = count * OWN
-    places = np.arange(count)[:, None] * OWN + np.arange(SIZE)
-    picks = (places % unknowns if cyclic else places)[..., None] == np.arange(unknowns)
+    places = np.arange(LENGTH)[:, None] * OWN + np.arange(SIZE)
+    places = places % unknowns if cyclic else places
+    picks = places[:count, :, None] == np.setdiff1d(np.arange(unknowns), fixed)
     matrix = np.einsum("bij,bik,bkl->jl", picks, blocks[:count], picks)
     expected = picks @ np.linalg.solve(matrix, np.einsum("bij,bi->j", picks, right[:count]))
-    solution, failed = sweep(blocks, right, count, cyclic)
+    solution, _, failed = sweep(blocks, right, count, cyclic, ~np.isin(places, fixed))
     np.testing.assert_allclose(solution[:count], expected, atol=1e-11)
-    assert not solution[count:].any() and not failed.any()
+    assert not solution[count:].any() and not failed
 
 
-def test_an_accelerators_form_gives_the_same(monkeypatch):
-    problem = (*random_chain(), LENGTH)
-    expected = sweep(*problem, True)[0]
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
-    found = jax.jit(lambda *x: sweep.__wrapped__(*x, True))(*problem)[0]
-    np.testing.assert_allclose(found, expected, atol=1e-12)
-
-
-def test_every_indefinite_block_is_named_in_one_pass():
+def test_an_indefinite_block_fails():
     blocks, right = random_chain()
-    blocks[[1, 4], SHARED, SHARED] = -1
-    assert np.flatnonzero(sweep(blocks, right, LENGTH, False)[1]).tolist() == [1, 4]
+    blocks[4, SHARED, SHARED] = -1
+    assert sweep(blocks, right, LENGTH, False).failed and not sweep(blocks, right, 4, False).failed
 
 
 @pytest.mark.parametrize("cyclic", [False, True])
 def test_damping_is_raised_only_where_it_is_needed(cyclic):
     blocks, right = random_chain()
     blocks[4, SHARED, SHARED] = -20
-    factors, damping = dense.factor(
+    solution, damping, failed = dense.solve(
         lambda block, damping: block + 100 * damping * np.eye(SIZE),
         lambda damping: 2 * damping + 0.01,
-        *(blocks, np.zeros(LENGTH), SHARED, np.int32(LENGTH), cyclic),
+        dense.Chain(blocks, right, np.ones(right.shape, bool), np.zeros(LENGTH), np.int32(LENGTH)),
+        SHARED,
+        cyclic,
     )
-    assert np.flatnonzero(damping).tolist() == [2, 3, 4] and not factors.failed.any()
+    assert np.flatnonzero(damping).tolist() == [2, 3, 4] and not failed
     damped = blocks + 100 * np.asarray(damping)[:, None, None] * np.eye(SIZE)[None]
-    expected = sweep(damped, right, LENGTH, cyclic)[0]
-    np.testing.assert_allclose(dense.substitute(factors, right), expected, atol=1e-11)
+    np.testing.assert_allclose(solution, sweep(damped, right, LENGTH, cyclic)[0], atol=1e-11)

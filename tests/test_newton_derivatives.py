@@ -1,7 +1,5 @@
 """The planner's hand-derived gradient and Hessian, against JAX's of the function as stated."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,75 +7,86 @@ import pytest
 
 from dptraj import Limits
 from dptraj._backend.closures import Closure
-from dptraj._limits import ROWS, given
-from dptraj._plan.newton import barrier, step, terms
-from dptraj._plan.newton.derivatives import Local
-from dptraj._plan.newton.running import Running
-from dptraj._plan.newton.structure import Structure, control_basis
+from dptraj._limits import given
+from dptraj._plan.nlp.constraints import body_rate
+from dptraj._plan.nlp.constraints.cones import Cones
+from dptraj._plan.nlp.constraints.durations import Durations
+from dptraj._plan.nlp.constraints.faces import Faces
+from dptraj._plan.nlp.programme import Constraints
+from dptraj._plan.nlp.running_cost import Derivatives, RunningCost
+from dptraj._plan.nlp.variables import Variables
 
-PIECES, FACES = 2, 3
 EVERY_KIND = Limits(2e3, None, 9e4, 3e3, 2e3, None, 1.0, 9e3, 1.2, gravity=3e3)
+MU = 5e4
 
 
-def random_problem(order, width, limits, elastic):
-    rng, names = np.random.default_rng(order), tuple(given(limits))
-    structure = Structure(order, width, names, True, elastic, False)
-    cones = [
-        ROWS[name].kind.cone(jnp.asarray(getattr(limits, name)), jnp.asarray(limits.gravity), width)
-        for name in names
-        for _ in control_basis(order, ROWS[name].derivative)
-    ]
-    unknowns = rng.uniform(-0.3, 0.3, (2 * structure.knot + 1 + elastic, PIECES))
-    unknowns[: structure.knot] *= 9
-    cost = Closure.of(
-        lambda p, v, a: 1e3 * jnp.sin(p @ a / 99 + p[0] * (v[1] / 9 if elastic else 1)),
-        *[jax.ShapeDtypeStruct((width,), float)] * 3,
-    )
-    cost = jax.tree.map(jnp.asarray, cost)
-    problem = terms.Problem(
-        guess=unknowns,
-        free=np.ones(unknowns.shape, bool),
-        count=np.int64(PIECES),
-        normals=rng.normal(size=(FACES, width, PIECES)),
-        offsets=np.full((FACES, PIECES), 20.0),
-        cones=jax.tree.map(lambda *x: np.stack(x)[..., None], *cones),
-        prices=None,
-        timetable=None,
-        structure=structure,
-        swivel=terms.Swivel(2.0, limits.gravity, np.ones((41, PIECES))) if elastic else None,
-        least=np.full(PIECES, -1.0),
-        running=Running(cost, rng.normal(size=(width, PIECES)), np.ones(PIECES, bool), structure),
-    )
-    unknowns[structure.knot + 1] = 0.2
-    slack = jax.eval_shape(terms.evaluate, problem, unknowns).slack
-    relaxed = jax.tree.map(lambda s: rng.uniform(-0.3, 1, s.shape).clip(0), slack)
-    return replace(problem, relaxed=relaxed if elastic else None), unknowns
+def random_unknowns(variables, *shape):
+    unknowns = np.random.default_rng(0).uniform(-0.3, 0.3, (*shape, 2 * variables.knot + 1))
+    unknowns[..., : variables.knot] *= 9
+    return unknowns
+
+
+def families(variables, limits):
+    width, gravity = variables.dimensions, jnp.asarray(limits.gravity)
+    yield Faces(np.random.default_rng(1).normal(size=(width, 3)), np.full((3, 1), 20.0))
+    yield Durations(np.float64(-1), np.float64(2))
+    for k in variables.derivatives[1:]:
+        rows = [row for row in given(limits).values() if row.derivative == k]
+        cones = [row.kind.cone(jnp.asarray(row.value), gravity, width) for row in rows]
+        yield Cones(jax.tree.map(lambda *x: np.array(x, float)[..., None], *cones), k)
+    if variables.order > 2:
+        margin = np.ones(body_rate.point_count(variables.order))
+        yield body_rate.BodyRate(np.float64(2), np.float64(3e3), margin)
+
+
+def assert_close(by_hand, by_jax):
+    np.testing.assert_allclose(by_hand, by_jax, rtol=1e-8, atol=1e-12 * abs(by_jax).max())
 
 
 @pytest.mark.parametrize(
-    ("order", "width", "limits", "elastic"),
-    [(2, 2, Limits(30.0, 99.0), False), (4, 3, EVERY_KIND, True)],
+    ("variables", "limits"),
+    [(Variables(2, 2, (0, 1, 2)), Limits(30.0, 99.0)), (Variables(4, 3, (0, 1, 2, 3)), EVERY_KIND)],
 )
-def test_the_gradient_and_hessian_are_those_of_phi(order, width, limits, elastic):
-    problem, unknowns = random_problem(order, width, limits, elastic)
-    weights = barrier.Weights(*np.array([2.0, 3.0, 0.3, 5e4, 7.0]), True)
+def test_the_gradient_and_hessian_are_those_of_the_energy_and_the_barrier(variables, limits):
+    @jax.jit
+    def both(constraints, z):
+        def phi(z):
+            piece = variables.piece(z)
+            return (piece.modes**2).sum() - MU * jnp.log(constraints.slack(piece)).sum()
+
+        piece = variables.piece(z)
+        slack = constraints.slack(piece)
+        convex, rest, _ = constraints.hessian(piece, MU / slack, MU / slack**2)
+        ours = constraints.gradient(piece, MU / slack), convex + rest
+        return ours, (jax.grad(phi)(z), jax.hessian(phi)(z).ravel()), phi(z), convex
+
+    unknowns = random_unknowns(variables)
+    ours, theirs, value, convex = both(Constraints((*families(variables, limits),)), unknowns)
+    least = np.linalg.eigvalsh(convex.reshape(len(unknowns), -1)).min()
+    assert np.isfinite(value) and least > -1e-12 * abs(convex).max()
+    jax.tree.map(assert_close, ours, theirs)
+
+
+@pytest.mark.parametrize(("variables", "speed"), [(Variables(2, 2), False), (Variables(4, 3), True)])
+def test_those_of_a_running_cost_are_too(variables, speed):
+    cost = Closure.of(
+        lambda p, v, a: 1e3 * jnp.sin(p @ a / 99 + p[0] * (v[1] / 9 if speed else 1)),
+        *[jax.ShapeDtypeStruct((variables.dimensions,), float)] * 3,
+    )
+    origin = np.random.default_rng(2).normal(size=(variables.dimensions, 2))
+    running = RunningCost(jax.tree.map(jnp.asarray, cost), origin, np.ones(2, bool), variables)
 
     @jax.jit
-    def both(problem, z):
-        values = terms.evaluate(problem, z)
-        local = Local(problem, values)
-        hessian = local.hessian(barrier.central_duals(weights, values), local.modes)
-        parts = step.Parts.of(weights, values, hessian, problem.free)
-        blocks = jax.vmap(lambda x: step.damped_block(problem.structure, x, 0.0))(parts)
+    def both(running, z):
+        def total(z):
+            return running.cost(z).sum()
 
-        def phi(z):
-            return barrier.phi(problem, weights, z)
+        found = Derivatives(running, z, running.cost(z), True)
+        whole = jnp.diagonal(jax.hessian(total)(z), axis1=0, axis2=2).reshape(-1, 2).T
+        return (found.gradient(), sum(found.hessian())), (jax.grad(total)(z), whole), found.hessian()
 
-        whole = jnp.diagonal(jax.hessian(phi)(z), axis1=1, axis2=3).transpose(2, 0, 1)
-        ours = step.gradient(problem, weights, local), blocks
-        return ours, (jax.grad(phi)(z), whole), phi(z), local.running.hessian()[0]
-
-    ours, theirs, value, convex = both(problem, unknowns)
-    assert np.isfinite(value) and np.linalg.eigvalsh(convex).min() > -1e-12 * abs(convex).max()
-    for by_hand, by_jax in zip(ours, theirs, strict=True):
-        np.testing.assert_allclose(by_hand, by_jax, rtol=1e-8, atol=1e-13 * abs(by_jax).max())
+    unknowns = random_unknowns(variables, 2)
+    ours, theirs, (convex, _) = both(running, unknowns)
+    least = np.linalg.eigvalsh(convex.reshape(2, unknowns.shape[1], -1)).min()
+    assert least > -1e-12 * abs(convex).max()
+    jax.tree.map(assert_close, ours, theirs)

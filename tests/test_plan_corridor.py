@@ -29,12 +29,12 @@ def test_random_corridors_are_flown(seed):
     np.testing.assert_allclose(plan.cost, plan.trajectory.energy() + 32 * spline.x[-1])
 
 
-def test_another_length_does_not_compile():
+def test_another_length_does_not_compile(caplog):
     plan_corridor(*flat_corridor(0, 5), LIMITS)
-    compiled = programs.through_corridor._cache_size()
-    for count in (2, 6, 8):
-        plan_corridor(*flat_corridor(1, count), LIMITS)
-    assert programs.through_corridor._cache_size() == compiled
+    problems = [flat_corridor(1, count) for count in (2, 6, 8, 30)]
+    with jax.log_compiles():
+        assert all(plan_corridor(*problem, LIMITS) for problem in problems)
+    assert "Compiling" not in caplog.text
 
 
 def test_in_the_open_the_plan_is_the_closed_form_optimum():

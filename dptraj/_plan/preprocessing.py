@@ -69,7 +69,7 @@ def _problem(
         if in_corridor:  # A polytope with limits of its own is never left out.
             skips = request.leg_limits is None
             ends, legs = moving_ends.with_exits(ends, legs, problem.tolerance, skips)
-        problem = replace(problem, ends=ends, legs=legs)
+        problem = replace(problem, ends=moving_ends.with_turns(ends, legs), legs=legs)
         if options.recover and on_motion(request.limits):
             found = recovery.assess(
                 problem.bounds.at(0 * legs.last), states[0, 1:], ends.times[0], problem.cancellation

@@ -59,32 +59,41 @@ def relaxed_pieces(problem: Problem, mesh: Mesh) -> Int[Array, " limits"] | None
 def _along_legs(problem: Problem, mesh: Mesh, lead: jax.Array) -> tuple[Guess, Scales]:
     """Return the guess, but for the ``lead`` pieces at the start of each piece's leg."""
     legs, pace, index = problem.leg_ends(mesh), problem.pace(mesh.leg), jnp.arange(len(lead))
-    lead, between = jnp.where(lead < mesh.siblings, lead, 0), legs
+    # Pieces are set aside at the two ends of each leg, and the rest fly straight between two points.
+    aside, between = jnp.stack([jnp.where(lead < mesh.siblings, lead, 0), 0 * lead]), legs
     if problem.warm_start is not None:
-        goes_on = (mesh.warm & (lead > 0))[:, None]
+        goes_on = (mesh.warm & (aside[0] > 0))[:, None]
         between = legs.at[0].set(jnp.where(goes_on, problem.warm_start.end[None], legs[0]))
-    rest, place = mesh.siblings - lead, mesh.place - lead
+    if (ends := problem.ends) is not None:
+        turns = mesh.outer & (ends.turns & ~mesh.warm)[:, None]
+        turns &= (mesh.siblings > aside[0] + turns.sum(0))[None]
+        aside, ends = aside + turns.astype(int), ends._replace(turns=turns.any(1))
+        between = jnp.where(turns[..., None], ends.stops[:, None], between)
+    rest, place = mesh.siblings - aside.sum(0), mesh.place - aside[0]
+    flown = mesh.real & (place >= 0) & (place < rest)
     final = mesh.outer[1] & (~mesh.outer[0] | (lead > 0))
-    part = straight.Part(jnp.maximum(place, 0), rest, mesh.real & (place >= 0), final)
+    part = straight.Part(jnp.clip(place, 0, rest - 1), rest, flown, final)
     guess, scales = straight.straight(pace, problem.time_weight, between, part, problem.reach)
     if (courses := problem.legs.courses) is not None:
         joint = mesh.real & (index > 0) & (mesh.place == 0)
         guess = straight.rolling(guess, pace, jnp.where(joint[:, None], courses[mesh.leg], 0))
-    if (ends := problem.ends) is None:
+    if ends is None:
         return guess, scales
 
+    at_rest = jnp.zeros_like(guess.states).at[0].set(jnp.where((place < 0)[:, None], *between))
+    stopping = Guess(at_rest, jnp.where(place < 0, ends.times[0], ends.times[1]))
+    guess = guess.unless(mesh.real & ~flown, stopping)
     usual, in_own = guess.durations, mesh.leg[np.array([0, -1])] == ends.own(problem.legs)
     gentleness = jnp.where((lead > 0).any() | mesh.warm | (mesh.refinements > 0), 1, _GENTLE)
     guess = moving_ends.speed_profile(guess, ends, gentleness, mesh, legs)
     # The first guess heeds the time weight. Later ones look only for a feasible point.
     weight = jnp.where(mesh.refinements > 0, np.inf, problem.time_weight)
-    route = problem.legs.mean_length * (problem.legs.last + 1).astype(float)
-    guess = moving_ends.with_overshoot(guess, ends, mesh, route, weight)
+    guess = moving_ends.with_overshoot(guess, ends, mesh, legs, weight)
     guess = moving_ends.carried_on(guess, ends._replace(exits=jnp.where(in_own, ends.exits, 0)), mesh)
     first, last = jnp.stack([index == 0, index == mesh.count - 1]) & ends.moving[:, None]
-    stopping = jnp.where(first, ends.times[0], jnp.where(last, ends.times[1], np.inf))
+    times = jnp.where(first, ends.times[0], jnp.where(last, ends.times[1], np.inf))
     hurried = jnp.where((guess.durations < usual) | first | last, guess.durations, np.inf)
-    shortest = jnp.minimum(scales.shortest, straight.SHORTEST * jnp.minimum(stopping, hurried))
+    shortest = jnp.minimum(scales.shortest, straight.SHORTEST * jnp.minimum(times, hurried))
     return guess, scales._replace(shortest=shortest)
 
 
@@ -92,7 +101,7 @@ def _recovering(problem: Problem, mesh: Mesh, guess: Guess, lead: jax.Array) -> 
     """Give the ``lead`` pieces, in which a recovery ends, what is left of its time."""
     assert problem.recovery is not None
     own, ramp = mesh.place < lead, problem.recovery.ramp
-    time = _RECOVERY_SHARE * problem.recovery.time(mesh.refinements)
+    time = _RECOVERY_SHARE * problem.recovery.times[0]
     gone = jnp.where(mesh.leg < recovery_leg(problem), guess.durations, 0).sum()
     share = jnp.where(lead < 2, 1, jnp.where(mesh.place == 0, ramp, 1 - ramp))
     durations = share * jnp.maximum(time - gone, time / 4)

@@ -29,8 +29,8 @@ from dptraj._types import Array
 # are an easy stop and the hardest one, and how soon an exit from a polytope counts as imminent.
 _EASY, _HARDEST, _SOON = 0.8, 0.55, 0.4
 # No stop is shorter than this share of the hardest one; a route under this multiple of an easy stop
-# is short; and an overshoot and the way back take this multiple of the time to stop.
-_LEAST, _SHORT, _RETURN = 0.85, 2.0, 2.0
+# is short; and an end heads away from its leg if the cosine between them is under this.
+_LEAST, _SHORT, _ALIGNED = 0.85, 2.0, 0.3
 _MULTIPLES = 0.7 * 1.1 ** np.arange(64)  # Of a guess's duration, those whose costs are compared.
 _LADDER = 3.0 ** -np.arange(10)  # The durations that are tried for the piece at an end.
 
@@ -42,7 +42,8 @@ class MovingEnds(NamedTuple):
         moving: whether the end is not at rest.
         states: the derivatives from position up.
         times, reach: how long an easy stop takes, and how far it travels.
-        braking: the distance of the hardest stop.
+        stops: where the hardest stop ends.
+        turns: whether the guess stops there first, since it cannot fly on along the legs.
         briefly: the longest that a piece may last before the state carries it over a limit.
         skipped: how many legs the end can do without, since later polytopes hold it too.
         exits: if the state is about to carry it into the next polytope, how soon; else zero.
@@ -52,7 +53,8 @@ class MovingEnds(NamedTuple):
     states: Float[Array, "2 s D"]
     times: Float[Array, " 2"]
     reach: Float[Array, " 2"]
-    braking: Float[Array, " 2"]
+    stops: Float[Array, "2 D"]
+    turns: Bool[Array, " 2"]
     briefly: Float[Array, " 2"]
     skipped: Int[Array, " 2"]
     exits: Float[Array, " 2"]
@@ -61,6 +63,11 @@ class MovingEnds(NamedTuple):
     def taylor(self) -> jax.Array:
         """The coefficients of the polynomials that carry on from the states."""
         return self.states / polynomial.factorials(self.states.shape[1])[None]
+
+    @property
+    def braking(self) -> jax.Array:
+        """The distance of the hardest stop."""
+        return length(self.stops - self.states[:, 0])
 
     def own(self, legs: Legs) -> jax.Array:
         """Return the first leg and the last that are not skipped."""
@@ -104,7 +111,8 @@ def analyse(pace: Pace, states: jax.Array, leg: jax.Array) -> MovingEnds:
         states=states * _reversed(s),
         times=times,
         reach=travel.sum(1),
-        braking=_HARDEST * cautious * length(outward[:, 0]) / 2,
+        stops=states[:, 0] + _HARDEST * cautious[:, None] * outward[:, 0] / 2,
+        turns=jnp.zeros(2, bool),
         briefly=pace.bounds.map(_briefly, states, spans),
         skipped=jnp.zeros(2, int),
         exits=jnp.zeros(2),
@@ -119,7 +127,11 @@ def with_exits(
     A leg that is about to be left ends where that happens.
     """
     assert legs.normals is not None and legs.offsets is not None
-    skipped = jnp.where(ends.moving & skips, legs.redundant(tolerance), 0)
+    most, inward = jnp.where(ends.moving & skips, legs.redundant(tolerance), 0), legs.inward()
+    # If some of the polytopes that hold an end have room for it to stop, it keeps the last of those.
+    roomy = beyond(legs.normals[None], legs.offsets[None], ends.stops[:, None]).max(2) <= 0
+    skipped = jnp.where(roomy & (inward <= most[:, None]), inward, -1).max(1)
+    skipped = jnp.where(skipped < 0, most, skipped)
     ends = ends._replace(skipped=skipped.at[1].min(legs.last - skipped[0]))
     taylor, (normals, offsets) = lax.stop_gradient((ends.taylor, (legs.normals, legs.offsets)))
     own = ends.own(legs)
@@ -143,6 +155,19 @@ def with_exits(
     return ends._replace(exits=jnp.where(soon, times, 0)), legs._replace(points=moved)
 
 
+def with_turns(ends: MovingEnds, legs: Legs) -> MovingEnds:
+    """Find the ends that have room to stop, and are heading away from their leg or past its end."""
+    own = ends.own(legs)
+    joint = own + np.array([1, 0])
+    leg, stop = legs.points[joint] - ends.states[:, 0], ends.stops - ends.states[:, 0]
+    along = (leg * stop).sum(1) / length(leg)
+    dead_end = (own[0] == own[1]) & ~ends.moving[::-1]
+    turns = (along < _ALIGNED * length(stop)) | (dead_end & (_LEAST * along > length(leg)))
+    if legs.normals is not None and legs.offsets is not None:
+        turns &= beyond(legs.normals[own], legs.offsets[own], _LEAST * stop + ends.states[:, 0]).max(1) <= 0
+    return ends._replace(turns=turns & ends.moving & (ends.exits == 0))
+
+
 def speed_profile(
     guess: Guess, ends: MovingEnds, gentleness: jax.Array, mesh: Mesh, legs: jax.Array
 ) -> Guess:
@@ -155,7 +180,7 @@ def speed_profile(
     parts = jnp.where(mesh.real, length(chords) / count, 0)
     route = parts.sum()
     gone = jnp.cumsum(parts)[None] + parts[None] * jnp.stack([-1 - place, count - 1 - place])
-    speeds = jnp.where(ends.moving, length(ends.states[:, 1]), 0)
+    speeds = jnp.where(ends.moving & ~ends.turns, length(ends.states[:, 1]), 0)
     shed = jnp.maximum(1 - (speeds[::-1] / (speeds + 1e-60)) ** 2, 1e-60)
     distances = jnp.clip(route / shed, ends.braking, gentleness * ends.braking)
     left = 1 - jnp.stack([gone, route - gone]) / distances[:, None, None]
@@ -173,12 +198,12 @@ def speed_profile(
 
 
 def with_overshoot(
-    guess: Guess, ends: MovingEnds, mesh: Mesh, route: jax.Array, time_weight: jax.Array
+    guess: Guess, ends: MovingEnds, mesh: Mesh, legs: jax.Array, time_weight: jax.Array
 ) -> Guess:
-    """Give a flight that is best flown past its end at rest, and back, the time for that.
+    """Give a short route the time to fly past its end at rest and back, if that is cheaper.
 
-    It is if the ``route`` is too short to stop in, or if it is short and a longer flight is cheaper.
-    The cost then has two minima, and the solver stays near the one that it is given.
+    The cost then has two minima, and the solver stays near the one that it is given. They are
+    compared on one polynomial from the start to the end.
     """
     s, total = len(guess.states), jnp.where(mesh.real, guess.durations, 0).sum()
     states, times = (ends.states * _reversed(s)).reshape(2 * s, -1), total * _MULTIPLES
@@ -186,9 +211,9 @@ def with_overshoot(
     scaled = states[..., None] * times[None, None] ** (np.arange(2.0 * s) % s)[:, None, None]
     modes = short_sum(polynomial.energy_factor(s)[..., None, None] * scaled[None], 1)
     costs = (modes**2).sum((0, 1)) / times ** (2 * s - 1) / time_weight + times
+    route = jnp.where(mesh.real & (mesh.place == 0), length(legs[1] - legs[0]), 0).sum()
     cheapest = jnp.where(route < _SHORT * ends.reach, times[first_true(costs == costs.min())], 0)
-    needed = _RETURN * ends.times * jnp.sqrt(jnp.maximum(1 - route / (_LEAST * ends.braking), 1e-60))
-    extra = jnp.where(ends.moving & ~ends.moving[::-1], jnp.maximum(needed, cheapest - total), 0)
+    extra = jnp.where(ends.moving & ~ends.moving[::-1], jnp.maximum(cheapest - total, 0), 0)
     far = mesh.outer[::-1] & mesh.real[None]
     shares = extra / jnp.where(far, guess.durations[None], 0).sum(1)
     return guess.slowed(1 + jnp.where(far, shares[:, None], 0).sum(0))

@@ -31,7 +31,7 @@ def recovery_leg(problem: Problem) -> jax.Array:
     starts = jnp.where((index <= first)[:, None], legs.points[:1], legs.points[:-1])
     lengths = jnp.where(index >= first, length(legs.points[1:] - starts), 0)
     passed = ((jnp.cumsum(lengths) < problem.recovery.distance) & (index >= first)).sum()
-    return jnp.minimum(first + passed, last)
+    return jnp.where(problem.ends.turns[0], first, jnp.minimum(first + passed, last))
 
 
 def _allotted(problem: Problem, refinements: jax.Array) -> jax.Array:
@@ -45,7 +45,7 @@ def _allotted(problem: Problem, refinements: jax.Array) -> jax.Array:
     if problem.in_corridor:
         inner = legs.points[ends.own(legs) + np.array([1, 0])]
         fleeting = (length(inner - ends.states[:, 0]) < _FLEETING * ends.reach) | (ends.exits > 0)
-        targets = ends.skipped + (ends.moving & fleeting).astype(int)
+        targets = ends.skipped + (ends.moving & fleeting & ~ends.turns).astype(int)
         targets = targets.at[0].set(jnp.where(extra > 0, ending, targets[0]))
         targets = targets.at[0].min(legs.last - ends.skipped[1])
         targets = targets.at[1].min(legs.last - targets[0])

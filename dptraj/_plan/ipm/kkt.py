@@ -32,8 +32,8 @@ class Damping:
     least, most, growth = 2e-3, 16.0, 4.0
     # One unit adds this share of a piece's cost to the curvature in its log duration.
     stiffness = 0.1
-    # Round a pivot that fails, it rises as far as this.
-    ceiling = 1e9
+    # Up to this, it rises only round a failed pivot. Then it rises everywhere, so many times.
+    local, tries = 32.0, 16
     # At full damping the matrix is positive definite but for rounding, which this outweighs.
     rounding = 1e-15
 
@@ -92,30 +92,24 @@ def _matrix(variables: Variables, block: _Block, damping: jax.Array) -> jax.Arra
     return matrix * pick(block.clocks, row) * pick(block.clocks, column)
 
 
-def raised(damping: jax.Array) -> jax.Array:
-    """Return the next higher damping."""
-    return jnp.clip(Damping.growth * damping, Damping.least, Damping.ceiling)
+def raised(damping: jax.Array, ceiling: float = np.inf) -> jax.Array:
+    """Return the next higher damping, where it is under the ceiling."""
+    return jnp.where(damping < ceiling, jnp.maximum(Damping.growth * damping, Damping.least), damping)
 
 
 def _sweep(nlp: Programme, chain: dense.Chain) -> dense.Solved:
-    """Solve, raising the damping round each failed pivot until none fails."""
+    """Solve, raising the damping round each failed pivot, or else everywhere, until none fails."""
     variables, shared = nlp.variables, nlp.variables.knot + (nlp.times is not None)
+    matrix, locally = partial(_matrix, variables), partial(raised, ceiling=Damping.local)
 
-    def once(damping: jax.Array) -> dense.Solved:
-        matrix, damped = partial(_matrix, variables), chain._replace(damping=damping)
-        return dense.solve(matrix, raised, damped, shared, variables.periodic, not is_one_kernel(nlp))
+    def attempt(state: tuple[int, dense.Solved]) -> tuple[int, dense.Solved]:
+        tries, last = state
+        damped = chain._replace(damping=jnp.where(tries > 0, raised(last.damping), last.damping))
+        hint = not is_one_kernel(nlp)
+        return tries + 1, dense.solve(matrix, locally, damped, shared, variables.periodic, hint)
 
-    if not variables.periodic:
-        return once(chain.damping)
-
-    # The pivots that close a loop depend on every piece, so their failure damps all of them.
-    def again(state: tuple[jax.Array, dense.Solved]) -> tuple[jax.Array, dense.Solved]:
-        last = state[1]
-        found = once(jnp.where(last.failed, raised(last.damping), last.damping))
-        return found.failed & (found.damping.min() < Damping.ceiling), found
-
-    first = dense.Solved(chain.right, chain.damping, chain.count < 0)
-    return lax.while_loop(lambda state: state[0], again, (~first.failed, first))[1]
+    first = 0, dense.Solved(chain.right, chain.damping, chain.count >= 0)
+    return lax.while_loop(lambda x: x[1].failed & (x[0] < Damping.tries), attempt, first)[1]
 
 
 def solve(
