@@ -118,3 +118,33 @@ def test_the_commands_plan_and_check(run):
 def test_bad_commands_are_named(run, command, message):
     io.write_trajectory("flat.json", Trajectory(np.ones((1, 2, 2)), np.ones(1)))
     assert message in run(command, 2)["error"]
+
+
+def test_replanning_in_one_map_compiles_nothing_whatever_the_radius(caplog):
+    flight = plan_map(WORLD, START, GOAL, LIMITS, radius=0.3).trajectory
+    states = [(*flight.state(t), flight.slice(t)) for t in np.linspace(0.1, 0.9, 4) * flight.duration]
+    with jax.log_compiles():
+        for (position, derivatives, rest), radius in zip(states, (0.05, 0.06, 0.2, 0.3), strict=True):
+            for warm in (None, rest):
+                moving = {"start_derivatives": derivatives, "warm_start": warm}
+                assert plan_map(WORLD, position, GOAL, LIMITS, radius, **moving)
+    assert "Compiling" not in caplog.text
+
+
+def test_a_warm_start_does_not_cut_out_a_via_point():
+    ends, via = ([0.6, 0.6], [1.2, 3.0]), [[6.0, 0.9]]
+    direct = plan_map(POSTS, *ends, LIMITS, radius=0.1).trajectory
+    cold = plan_map(POSTS, *ends, LIMITS, radius=0.1, via=via)
+    warm = plan_map(POSTS, *ends, LIMITS, radius=0.1, via=via, warm_start=direct)
+    assert warm.ok and samples(warm)[:, 0].max() > 4
+    assert warm.cost == pytest.approx(float(cold.cost))
+    again = plan_map(POSTS, *ends, LIMITS, radius=0.1, via=via, warm_start=cold.trajectory)
+    assert again.ok and again.iterations < cold.iterations
+
+
+def test_a_floor_equal_to_the_ceiling_gives_level_flight():
+    height = 1.4  # That of the middle of the window.
+    ends = (np.append(x[:2], height) for x in (START, GOAL))
+    plan = plan_map(WORLD, *ends, Limits(speed=4.0, acceleration=5.0, floor=height, ceiling=height))
+    assert_clear(plan, WORLD, 0.3)
+    np.testing.assert_allclose(samples(plan)[:, 2], height, atol=1e-9)

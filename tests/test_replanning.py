@@ -16,6 +16,8 @@ from planning import assert_flyable, curve, peak
 
 import dptraj
 from dptraj import Corridor, Limits, Status, Trajectory, plan_corridor, random_corridor
+from dptraj._plan.request import Options, Request
+from dptraj._plan.verification import Result, conclude
 
 LIMITS = Limits(speed=2.0, acceleration=2.0)
 LOWER = np.array([[0.4 * k - 2, -1, 0] for k in range(6)])
@@ -210,3 +212,57 @@ def test_recovery_is_not_used_without_need_and_never_leaves_the_corridor():
 def test_bad_padding_names_its_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("far", "entry", "duration"), [(100, 3.0, 51), (100, 2.1, 51), (40, 4.0, 20.5), (3000, 8.0, None)]
+)
+def test_a_recovery_is_brief_however_far_the_goal(far, entry, duration):
+    box = Corridor.from_boxes([-1, -2, 0], [far + 1, 2, 3]).padded(POLYTOPES, FACES)
+    asked = {"start_derivatives": [[entry, 0, 0]], "recover": True}
+    plan = plan_corridor(box, [0, 0, 1], [far, 0, 1], Limits(speed=2, acceleration=3), **asked)
+    spline, least = curve(plan), (entry - 2) / 3
+    times = np.linspace(0, spline.x[-1], 200_000)
+    over = times[np.linalg.norm(spline(times, 1), axis=1) > 2 * (1 + 1e-9)].max()
+    assert plan.ok and least < over <= plan.recovery_time <= max(1.4 * least, 0.25)
+    assert plan.misses.peaks["recovery"].limit == pytest.approx(2 * least + 0.5)
+    assert spline.x[-1] == pytest.approx(duration or far / 2, rel=0.03)
+
+
+def test_verification_refuses_a_recovery_that_lingers():
+    """It slows evenly from 3 to 2 m/s, for which it may take 2 / 3 + 0.5 s, and then cruises."""
+
+    def verdict(seconds):
+        coefficients = np.zeros((2, 6, 1))
+        coefficients[:, :3, 0] = [0, 3, -0.5 / seconds], [2.5 * seconds, 2, 0]
+        flight = Trajectory(coefficients, np.array([seconds, 1.0]))
+        request = Request(
+            Limits(speed=2.0, acceleration=3.0),
+            points=np.array([[0], [2.5 * seconds + 2]]),
+            start_derivatives=np.array([[3.0]]),
+            end_derivatives=np.array([[2.0]]),
+        )
+        zero = np.int32(0)
+        result = Result(flight, np.array([0, 2]), 0.0, zero, zero, zero, relaxed=np.array([1, 0]))
+        inputs = jax.tree.map(np.asarray, (request, result))
+        return conclude(Options(2, np.dtype(float), recover=True), *inputs)
+
+    assert verdict(1.16).ok and not verdict(1.17).ok
+    assert "The recovery from the start takes 1.17 s" in verdict(1.17).message
+
+
+def test_a_padded_corridor_compiles_nothing_for_another_count_of_waypoints(caplog):
+    asked = (HALL, [0, 0, 1], [20, 0, 1], LIMITS)
+    assert plan_corridor(*asked, waypoints=[[1, 0.5, 1], [9, -0.5, 1]])
+    with jax.log_compiles():
+        assert plan_corridor(*asked, waypoints=[[9, 0.5, 1]]) and plan_corridor(*asked)
+    assert "Compiling" not in caplog.text
+
+
+def test_a_traced_plan_with_holds_keeps_the_shape_of_its_own_warm_start():
+    def plan(warm_start):
+        route = [[0, 0], [2, 0], [2, 2]]
+        return dptraj.plan_waypoints(route, LIMITS, holds=[0, 1, 0], warm_start=warm_start).trajectory
+
+    first = Trajectory(np.zeros((7, 8, 2)), np.ones(7))
+    assert jax.eval_shape(plan, first).coefficients.shape == first.coefficients.shape

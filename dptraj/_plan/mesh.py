@@ -59,12 +59,16 @@ class Legs(NamedTuple):
         index = jnp.arange(len(self.pieces))
         return jnp.stack([index, self.last - index])
 
+    def holds(self, points: jax.Array, tolerance: jax.Array | float = 0.0) -> jax.Array:
+        """Return whether each of the points (N, D) is in each leg's polytope, as (N, M)."""
+        if self.normals is None or self.offsets is None:
+            return jnp.ones((len(points), len(self.pieces)), bool)
+        return beyond(self.normals[None], self.offsets[None], points[:, None]).max(2) <= tolerance
+
     def redundant(self, tolerance: jax.Array) -> jax.Array:
         """Return for the start and the end how many legs on it is still inside every polytope."""
-        inward, ends = self.inward(), self.points[np.array([0, -1]), None]
-        blocked = jnp.stack([self.pinned[:-1], self.pinned[1:]])
-        if self.normals is not None and self.offsets is not None:
-            blocked |= beyond(self.normals[None], self.offsets[None], ends).max(2) > tolerance
+        inward, inside = self.inward(), self.holds(self.points[np.array([0, -1])], tolerance)
+        blocked = jnp.stack([self.pinned[:-1], self.pinned[1:]]) | ~inside
         return jnp.where(blocked & (inward > 0), inward - 1, self.last).min(1)
 
 

@@ -25,9 +25,9 @@ from dptraj._types import Array
 
 # A recovery may take this multiple of the least time, and then so many seconds more.
 _FACTOR, _SECONDS = 2.0, 0.5
-# The first attempt asks for less: this multiple, and from 0.1 to 0.4 s more, the most if the braking
-# is brief. That extra time is at most a share of the time to stop.
-_AIM, _EXTRA, _EXTRA_SHARE = 1.5, (0.1, 0.4), 0.3
+# The first attempt asks for this multiple instead. So that the braking stays smooth, it allows at
+# least a share of the time to stop, up to so many seconds.
+_AIM, _BRIEFEST_SHARE, _BRIEFEST = 1.4, 0.2, 0.25
 _RAMP = 0.25  # The share of a recovery that its first piece may take.
 # As shares of the time to stop: how long the start state is taken to carry on, if it is beyond a
 # limit and if it is not; and no time at all.
@@ -144,9 +144,9 @@ def assess(bounds: Bounds, derivatives: jax.Array, stopping: jax.Array, margin: 
     relaxed, least = worst > FEASIBILITY_TOLERANCE, braking.least.max()
     orders = np.array([row.derivative for row in on_motion(limits).values()])
     lowest = relaxed & (orders == jnp.where(relaxed, orders, s + 1).min())
-    extra = jnp.minimum(jnp.maximum(_EXTRA[1] - least, _EXTRA[0]), _EXTRA_SHARE * stopping)
-    aim, higher = _AIM * least + extra, relaxed & ~lowest
-    sooner = _AIM * jnp.where(higher, braking.least, 0).max() + _RAMP * extra
+    briefest, higher = jnp.minimum(_BRIEFEST, _BRIEFEST_SHARE * stopping), relaxed & ~lowest
+    sooner = jnp.where(higher, _AIM * braking.least + _RAMP * briefest, 0).max()
+    aim = jnp.maximum(_AIM * least + jnp.minimum(2 * sooner, _SECONDS / 2), briefest)
     return Recovery(
         excess=jnp.where(relaxed, worst + 2 * margin + 1e-6, 0),
         lowest=lowest,

@@ -129,7 +129,7 @@ def with_exits(
     assert legs.normals is not None and legs.offsets is not None
     most, inward = jnp.where(ends.moving & skips, legs.redundant(tolerance), 0), legs.inward()
     # If some of the polytopes that hold an end have room for it to stop, it keeps the last of those.
-    roomy = beyond(legs.normals[None], legs.offsets[None], ends.stops[:, None]).max(2) <= 0
+    roomy = legs.holds(ends.stops)
     skipped = jnp.where(roomy & (inward <= most[:, None]), inward, -1).max(1)
     skipped = jnp.where(skipped < 0, most, skipped)
     ends = ends._replace(skipped=skipped.at[1].min(legs.last - skipped[0]))
@@ -156,15 +156,15 @@ def with_exits(
 
 
 def with_turns(ends: MovingEnds, legs: Legs) -> MovingEnds:
-    """Find the ends that have room to stop, and are heading away from their leg or past its end."""
+    """Find the ends that have room to stop, and are heading away from their leg or off the route."""
     own = ends.own(legs)
     joint = own + np.array([1, 0])
     leg, stop = legs.points[joint] - ends.states[:, 0], ends.stops - ends.states[:, 0]
     along = (leg * stop).sum(1) / length(leg)
-    dead_end = (own[0] == own[1]) & ~ends.moving[::-1]
-    turns = (along < _ALIGNED * length(stop)) | (dead_end & (_LEAST * along > length(leg)))
-    if legs.normals is not None and legs.offsets is not None:
-        turns &= beyond(legs.normals[own], legs.offsets[own], _LEAST * stop + ends.states[:, 0]).max(1) <= 0
+    roomy = legs.holds(ends.states[:, 0] + _LEAST * stop)
+    here, onward = (jnp.where(legs.inward() == ends.skipped[:, None] + k, roomy, False).any(1) for k in (0, 1))
+    dead_end = jnp.where(own[0] == own[1], ~ends.moving[::-1], ~onward)
+    turns = here & ((along < _ALIGNED * length(stop)) | (dead_end & (_LEAST * along > length(leg))))
     return ends._replace(turns=turns & ends.moving & (ends.exits == 0))
 
 
