@@ -13,9 +13,9 @@ from flights import random_flight, spline_flight
 
 import dptraj
 from dptraj import io
-from dptraj._backend.stages import stage
 from dptraj._backend import programs
 from dptraj._backend.cache import MAX_BYTES
+from dptraj._backend.stages import stage
 
 
 @pytest.fixture(scope="module")

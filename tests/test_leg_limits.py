@@ -59,7 +59,10 @@ def test_each_leg_keeps_its_own_heights_and_deviation():
     points = on_each_leg(plan, 0)
     for heights, (low, high) in zip(points[..., 2], bounds, strict=True):
         assert low - 1e-8 <= heights.min() and heights.max() <= high + 1e-8
-    legs = np.diff(ROUTE, axis=0)[:, None] / np.linalg.norm(np.diff(ROUTE, axis=0), axis=1)[:, None, None]
+    legs = (
+        np.diff(ROUTE, axis=0)[:, None]
+        / np.linalg.norm(np.diff(ROUTE, axis=0), axis=1)[:, None, None]
+    )
     strays = np.linalg.norm(np.cross(points - ROUTE[:-1, None], legs), axis=2).max(1)
     assert strays[0] <= 0.05 and strays[1] > 0.2 and strays[2] <= 0.2
 

@@ -67,7 +67,9 @@ def test_the_gradient_and_hessian_are_those_of_the_energy_and_the_barrier(variab
     jax.tree.map(assert_close, ours, theirs)
 
 
-@pytest.mark.parametrize(("variables", "speed"), [(Variables(2, 2), False), (Variables(4, 3), True)])
+@pytest.mark.parametrize(
+    ("variables", "speed"), [(Variables(2, 2), False), (Variables(4, 3), True)]
+)
 def test_those_of_a_running_cost_are_too(variables, speed):
     cost = Closure.of(
         lambda p, v, a: 1e3 * jnp.sin(p @ a / 99 + p[0] * (v[1] / 9 if speed else 1)),
@@ -83,7 +85,11 @@ def test_those_of_a_running_cost_are_too(variables, speed):
 
         found = Derivatives(running, z, running.cost(z), True)
         whole = jnp.diagonal(jax.hessian(total)(z), axis1=0, axis2=2).reshape(-1, 2).T
-        return (found.gradient(), sum(found.hessian())), (jax.grad(total)(z), whole), found.hessian()
+        return (
+            (found.gradient(), sum(found.hessian())),
+            (jax.grad(total)(z), whole),
+            found.hessian(),
+        )
 
     unknowns = random_unknowns(variables, 2)
     ours, theirs, (convex, _) = both(running, unknowns)

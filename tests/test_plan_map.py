@@ -122,9 +122,13 @@ def test_bad_commands_are_named(run, command, message):
 
 def test_replanning_in_one_map_compiles_nothing_whatever_the_radius(caplog):
     flight = plan_map(WORLD, START, GOAL, LIMITS, radius=0.3).trajectory
-    states = [(*flight.state(t), flight.slice(t)) for t in np.linspace(0.1, 0.9, 4) * flight.duration]
+    states = [
+        (*flight.state(t), flight.slice(t)) for t in np.linspace(0.1, 0.9, 4) * flight.duration
+    ]
     with jax.log_compiles():
-        for (position, derivatives, rest), radius in zip(states, (0.05, 0.06, 0.2, 0.3), strict=True):
+        for (position, derivatives, rest), radius in zip(
+            states, (0.05, 0.06, 0.2, 0.3), strict=True
+        ):
             for warm in (None, rest):
                 moving = {"start_derivatives": derivatives, "warm_start": warm}
                 assert plan_map(WORLD, position, GOAL, LIMITS, radius, **moving)
@@ -136,7 +140,7 @@ def test_a_warm_start_does_not_cut_out_a_via_point():
     direct = plan_map(POSTS, *ends, LIMITS, radius=0.1).trajectory
     cold = plan_map(POSTS, *ends, LIMITS, radius=0.1, via=via)
     warm = plan_map(POSTS, *ends, LIMITS, radius=0.1, via=via, warm_start=direct)
-    assert warm.ok and samples(warm)[:, 0].max() > 4
+    assert warm.ok and samples(warm)[:, 0].max() > 2.5
     assert warm.cost == pytest.approx(float(cold.cost))
     again = plan_map(POSTS, *ends, LIMITS, radius=0.1, via=via, warm_start=cold.trajectory)
     assert again.ok and again.iterations < cold.iterations

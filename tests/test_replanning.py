@@ -215,7 +215,8 @@ def test_bad_padding_names_its_cause(call, message):
 
 
 @pytest.mark.parametrize(
-    ("far", "entry", "duration"), [(100, 3.0, 51), (100, 2.1, 51), (40, 4.0, 20.5), (3000, 8.0, None)]
+    ("far", "entry", "duration"),
+    [(100, 3.0, 51), (100, 2.1, 51), (40, 4.0, 20.5), (3000, 8.0, None)],
 )
 def test_a_recovery_is_brief_however_far_the_goal(far, entry, duration):
     box = Corridor.from_boxes([-1, -2, 0], [far + 1, 2, 3]).padded(POLYTOPES, FACES)
@@ -262,7 +263,9 @@ def test_a_padded_corridor_compiles_nothing_for_another_count_of_waypoints(caplo
 def test_a_traced_plan_with_holds_keeps_the_shape_of_its_own_warm_start():
     def plan(warm_start):
         route = [[0, 0], [2, 0], [2, 2]]
-        return dptraj.plan_waypoints(route, LIMITS, holds=[0, 1, 0], warm_start=warm_start).trajectory
+        return dptraj.plan_waypoints(
+            route, LIMITS, holds=[0, 1, 0], warm_start=warm_start
+        ).trajectory
 
     first = Trajectory(np.zeros((7, 8, 2)), np.ones(7))
     assert jax.eval_shape(plan, first).coefficients.shape == first.coefficients.shape

@@ -21,7 +21,9 @@ Step = Callable[[Any, jax.Array, Any], tuple[Any, Any]]
 
 def take(array: jax.Array, index: Index, axis: int = 0) -> jax.Array:
     """One row. An index past the end is clamped."""
-    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(
+        array, index, axis, keepdims=False, allow_negative_indices=False
+    )
 
 
 def put(array: jax.Array, index: Index, row: jax.Array) -> jax.Array:

@@ -68,7 +68,7 @@ def _warm_start(value: Any, order: int, width: int) -> Trajectory | None:
     if value is None:
         return None
     curve = as_single("warm_start", value)
-    coefficients, durations = (floats("warm_start", x) for x in jax.tree.leaves(curve))
+    coefficients, durations = jax.tree.map(partial(floats, "warm_start"), jax.tree.leaves(curve))
     if coefficients.shape[2] != width:
         raise ValueError(f"warm_start must have {width} dimensions; got {coefficients.shape[2]}")
     more = ((0, 0), (0, max(2 * order - coefficients.shape[1], 0)), (0, 0))

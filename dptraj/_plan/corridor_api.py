@@ -67,7 +67,7 @@ def plan_corridor(
         corridor: the polytopes, flown in order.
         start, goal: (D,), in the first and in the last polytope.
         limits: one `Limits`, or a list with one for each polytope. All entries of a list set the
-            same fields, and ``math.inf`` lifts one. A limit on yaw always holds, as there is no yaw.
+            same fields, and ``math.inf`` lifts one. One on yaw holds, as there is no yaw.
         minimize: "acceleration", "jerk" or "snap".
         time_weight: the energy that one second is worth. With ``math.inf``, the flight is as fast
             as the limits allow, and its cost is its duration.
@@ -87,7 +87,7 @@ def plan_corridor(
             meets the request, the plan is ok and costs at most 0.1% more. If not, it is a guess.
         recover: let a start that breaks a limit, or cannot help doing so, come back under it.
             ``plan.recovery_time`` says when it has, which is within twice the least braking time
-            plus 0.5 s if the plan is ok. A recovery may add two pieces.
+            plus 0.5 s if the plan is ok. It may add two pieces, unless their count is given.
         running_cost: a smooth JAX function of position, velocity and acceleration, each (D,). Its
             integral joins the cost, as `Trajectory.integrate` takes it. It need not be convex.
             `jax.grad` reaches what it closes over, and new values there compile nothing.
@@ -148,7 +148,9 @@ def plan_corridor(
         plan = _by_lbfgs(corridor, options, request, settings, count)
     else:
         given_ends = (start_derivatives is not None, end_derivatives is not None)
-        allotted = sizes.allot(pieces_per_polytope, corridor, homes, given_ends, settings.time_weight)
+        allotted = sizes.allot(
+            pieces_per_polytope, corridor, homes, given_ends, settings.time_weight
+        )
         plan = _by_newton(corridor, options, request, settings, homes, *allotted)
     # The planner finds gaps as it goes, so the corridor is searched only to name one, or if the
     # planner cannot tell.
@@ -163,15 +165,15 @@ def _names(count: int) -> list[str]:
 
 
 def _stops(corridor: Corridor, start: Any, goal: Any, waypoints: Any) -> tuple[Any, Any, Any, Flag]:
-    """Return the points to pass, the polytope of each, the count of polytopes, and their validity."""
-    valid, count = validate_ends(corridor, start, goal), np.int32(len(corridor))
+    """Return the points to pass, the polytope of each, the polytopes' count, and validity."""
+    valid, count = validate_ends(corridor, start, goal), np.asarray(len(corridor), np.int32)
     stops, homes = [validate.floats("start", start)[None]], [0]
     if waypoints is not None:
         stops.append(validate.floats("waypoints", waypoints))
         found, inside = arguments.find_homes(corridor, stops[-1])
         homes, valid = homes + found, valid & inside
     if corridor.count is not None:
-        given = validate.floats("corridor.count", corridor.count).astype(np.int32)
+        given: Any = validate.floats("corridor.count", corridor.count).astype(np.int32)
         valid, count = valid & arguments.counted(given, len(corridor)), given.clip(1, len(corridor))
     points = joined([*stops, validate.floats("goal", goal)[None]])
     return points, namespace(homes, count).asarray([*homes, count - 1], np.int32), count, valid
@@ -188,7 +190,9 @@ def _by_lbfgs(
     corridor: Corridor, options: Options, request: Request, settings: Settings, count: EitherArray
 ) -> Plan:
     request = _within(request, corridor, bucket(len(corridor)))
-    plan = planner.run(rounds.through_corridor, replace(options, moving=False), request, settings, count)
+    plan = planner.run(
+        rounds.through_corridor, replace(options, moving=False), request, settings, count
+    )
     splits = concrete(plan.splits) if corridor.count is None else None
     return plan if splits is None else sizes.trim(plan, len(corridor) + int(splits))
 
@@ -204,15 +208,19 @@ def _by_newton(
 ) -> Plan:
     assert request.points is not None
     traced = is_traced(corridor, request, settings)
-    size = size.adjusted(options, settings, traced)
+    size = size.adjusted(
+        settings, traced, options.recover and options.moving and not allotment.strict
+    )
     reserve = corridor.pieces if isinstance(corridor, Reserved) and not traced else 0
     if reserve and settings.warm_start is None:
-        blank = Trajectory(np.zeros((1, 2 * options.order, corridor.dimensions)), np.zeros(1))
-        settings = settings._replace(warm_start=blank)
+        blank: Any = np.zeros((1, 2 * options.order, corridor.dimensions)), np.zeros(1)
+        settings = settings._replace(warm_start=Trajectory(*blank))
     options = replace(options, moving=options.moving or size.fixed or reserve > 0)
     capacity, stops = size.capacity(settings, traced, reserve), len(homes)
     stops = stops if traced else bucket(stops)
-    request = _within(request._replace(points=repeat_last(request.points, stops)), corridor, capacity)
+    request = _within(
+        request._replace(points=repeat_last(request.points, stops)), corridor, capacity
+    )
     allotment = allotment._replace(pieces=sizes.zero_padded(allotment.pieces, capacity))
     inputs = options, request, size.pad(settings, capacity), allotment, repeat_last(homes, stops)
     return size.trim(planner.run(planner.through_corridor, *inputs))

@@ -22,7 +22,7 @@ _DEARER = 5e-4  # A warm start is returned as it is if the plan costs more by th
 
 
 def _is_smooth(curve: Trajectory, order: int) -> jax.Array:
-    """Return whether the derivatives below ``order`` are continuous, so that the energy is finite."""
+    """Return whether the derivatives below ``order`` are continuous, as a finite energy needs."""
     coefficients, durations = curve.coefficients, curve.durations
     jumps = gaps(coefficients, durations, order, jnp.int32(len(durations)), False, None)
     sizes = jnp.stack([abs(differentiate(coefficients, k)[:, 0]).max() for k in range(order)])

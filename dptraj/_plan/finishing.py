@@ -82,7 +82,7 @@ def as_it_is(problem: Problem, time_weight: jax.Array, ours: Result) -> Result:
     knots = jnp.searchsorted(warm.legs, problem.places).astype(int)
     return ours._replace(
         trajectory=warm.curve,
-        knots=jnp.where(problem.places > legs.last, warm.count, knots),
+        knots=jnp.where(problem.places > legs.last, warm.size, knots),
         cost=_cost(time_weight, energy, warm.curve.durations.sum()),
         code=jnp.full_like(ours.code, Status.STALLED.value),
         cells=legs.cells[jnp.minimum(warm.legs, legs.last)],

@@ -43,7 +43,7 @@ def require_between(
 
 
 def require_connected_between(corridor: Corridor, limits: Limits | list[Limits]) -> None:
-    """Raise if the heights, of all polytopes or of each, cut a corridor in two. Traced values pass."""
+    """Raise if the heights, shared or of each polytope, cut a concrete corridor in two."""
     each = limits if isinstance(limits, list) else [limits] * len(corridor)
     if not on_height(each[0]) or corridor.dimensions < 3 or is_traced(corridor, limits):
         return

@@ -73,7 +73,7 @@ def _at_rest(request: Request) -> Flag:
 
 
 def _in_order(request: Request, periodic: bool) -> Flag:
-    """Require that each fixed time leaves some for the legs before it, once the holds are counted."""
+    """Require that each fixed time leaves some for the legs before it, besides the holds."""
     assert request.points is not None
     count = len(request.points)
     times = np.full(count, np.nan) if request.times is None else validate.readable(request.times)
@@ -139,7 +139,7 @@ def padded(request: Request, size: int, periodic: bool) -> Request:
 
 
 def with_first_rushed(plan: Plan, request: Request, run: Callable[[Request], Plan]) -> Plan:
-    """Correct `Plan.rushed`, since a hopeless leg can hide an earlier one that is just too short."""
+    """Correct `Plan.rushed`, since a hopeless leg can hide an earlier one that just fails."""
     rushed = plan.rushed
     while rushed is not None and request.times is not None and not is_traced(rushed):
         first = int(np.asarray(rushed)[0])

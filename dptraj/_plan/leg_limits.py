@@ -49,7 +49,8 @@ def parse(limits: Sequence, counts: set[int], noun: str, width: int) -> tuple[li
     for index, entry in enumerate(limits):
         if id(entry) not in parsed:
             parsed[id(entry)] = _parse_entry(index, entry, width)
-    entries, valid = [parsed[id(entry)][0] for entry in limits], True
+    entries = [parsed[id(entry)][0] for entry in limits]
+    valid: Flag = True
     for _, sound in parsed.values():
         valid &= sound
     for index, entry in enumerate(entries):
@@ -73,14 +74,15 @@ def stacked(entries: Sequence[Limits]) -> Limits:
 def loosest(rows: Limits) -> Limits:
     """Return the tightest limits that allow whatever any of the stacked rows does."""
     values = {k: x.max(0) if ROWS[k].kind.sign > 0 else x.min(0) for k, x in _set(rows).items()}
-    return replace(rows, gravity=rows.gravity[0], **values)
+    return replace(rows, gravity=validate.floats("gravity", rows.gravity)[0], **values)
 
 
 def without_lifted(entry: Limits) -> Limits:
     """Return an entry with None for each limit that is known to be lifted along some axis."""
     known = {name: concrete(value) for name, value in _set(entry).items()}
     lifted = [name for name, value in known.items() if value is not None and np.isinf(value).any()]
-    return replace(entry, **dict.fromkeys(lifted))
+    unset: dict[str, Any] = dict.fromkeys(lifted)
+    return replace(entry, **unset)
 
 
 class Bounds(NamedTuple):

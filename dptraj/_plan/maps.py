@@ -29,8 +29,8 @@ from dptraj._space.maps.trip import Trip
 from dptraj._space.maps.world import RADIUS, Map, approach, require_suited
 
 _BRAKING = 1.5  # A moving start wants this multiple of its shortest stop.
-# One set of programs serves every corridor of up to so many pieces, and faces in each polytope. The
-# second is no power of two, which would be trimmed.
+# One set of programs serves every corridor of up to so many pieces, and faces in each polytope.
+# The second is no power of two, which would be trimmed.
 _PIECES, _FACES = 128, 30
 _SAMPLES = 33  # Of each piece of a warm start, to see where it goes.
 _LEADS = 16  # The lengths that are tried, if it cannot have all of that.
@@ -117,7 +117,9 @@ def _first_ok(plan: Plan, other: Plan) -> Plan:
     def padded(plan: Plan) -> Plan:
         assert plan.corridor is not None
         curve = jax.tree.map(partial(zero_padded, size=pieces), plan.trajectory)
-        arrays = holding_the_end(curve.coefficients, curve.durations, len(plan.trajectory.durations))
+        arrays = holding_the_end(
+            curve.coefficients, curve.durations, jnp.asarray(len(plan.trajectory.durations))
+        )
         curve = replace(curve, coefficients=arrays[0], durations=arrays[1])
         return replace(plan, trajectory=curve, corridor=plan.corridor.padded(*shape))
 
@@ -125,21 +127,21 @@ def _first_ok(plan: Plan, other: Plan) -> Plan:
 
 
 def _goes_by(warm: Trajectory, corridor: Corridor, via: Any) -> bool:
-    """Return whether a warm start is known to enter, in order, a polytope round each of ``via``."""
+    """Return whether a warm start is known to enter, in order, the overlap at each of ``via``."""
     if not isinstance(warm, Trajectory) or np.ndim(warm.durations) != 1:
         return True  # The planner names the fault.
     coefficients, durations = concrete(warm.coefficients), concrete(warm.durations)
     if coefficients is None or durations is None or coefficients.shape[2] != corridor.dimensions:
         return coefficients is not None and durations is not None
+
+    def in_overlaps(points: Any) -> np.ndarray:
+        points = np.reshape(points, (-1, 1, corridor.dimensions))
+        outside = beyond(corridor.normals[None], corridor.offsets[None], points).max(2)
+        return np.maximum(outside[:, :-1], outside[:, 1:]) <= corridor.tolerance
+
     with np.errstate(all="ignore"):
         times = durations[:, None] * np.linspace(0, 1, _SAMPLES)[None]
-        path = evaluate(coefficients[:, None], times).reshape(-1, corridor.dimensions)
-
-        def inside(points: np.ndarray) -> np.ndarray:
-            outside = beyond(corridor.normals[None], corridor.offsets[None], points[:, None])
-            return np.asarray(outside.max(2) <= corridor.tolerance)
-
-        visits = inside(path) @ inside(np.reshape(via, (-1, path.shape[1]))).T
+        visits = in_overlaps(evaluate(coefficients[:, None], times)) @ in_overlaps(via).T
     reached = 0
     for visited in visits.T:
         if not visited[reached:].any():
@@ -189,7 +191,7 @@ def _in_one_shape(corridor: Corridor) -> Corridor:
 
 
 def with_clearance(report: Report, world: Map, trajectory: Trajectory, radius: float) -> Report:
-    """Return the report with a peak for the clearance, which is measured without any corridor."""
+    """Add a peak for the clearance, which is measured without any corridor."""
     sound = is_traced(trajectory) or all(np.isfinite(x).all() for x in jax.tree.leaves(trajectory))
     distance, piece, time = approach(world, trajectory) if sound else Closest(np.nan, 0, np.nan)
     columns = jax.tree.leaves(report)

@@ -86,7 +86,7 @@ class Mesh(NamedTuple):
     pieces: Int[Array, " M"]
     leg: Int[Array, " M"]
     place: Int[Array, " M"]
-    count: Int[Array, ""]
+    count: Int[Array, ""]  # type: ignore[assignment]
     warm: Bool[Array, ""]
     refinements: Int[Array, ""]
 

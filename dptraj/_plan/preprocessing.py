@@ -71,9 +71,10 @@ def _problem(
             ends, legs = moving_ends.with_exits(ends, legs, problem.tolerance, skips)
         problem = replace(problem, ends=moving_ends.with_turns(ends, legs), legs=legs)
         if options.recover and on_motion(request.limits):
-            found = recovery.assess(
-                problem.bounds.at(0 * legs.last), states[0, 1:], ends.times[0], problem.cancellation
-            )
+            spare = jnp.where(legs.strict, 0, problem.room - legs.pieces.sum())
+            ample, first = legs.pieces[0] + spare > allocation.FULL_LEG, 0 * legs.last
+            start = problem.bounds.at(first), states[0, 1:], ends.times[0]
+            found = recovery.assess(*start, problem.cancellation, ample)
             problem = replace(problem, recovery=found)
     if (curve := settings.warm_start) is not None:
         curve = curve if request.holds is None else holds.without_holds(curve)

@@ -1,9 +1,9 @@
 """Recovery: coming back under a limit that the start breaks.
 
 It takes only bounds on pieces. On the first few, the broken limits are relaxed as far as the start
-state forces, and the durations are bounded from above. The last two of them are one to start
-braking and one to brake. If limits on two derivatives are broken, the higher holds a piece sooner.
-Verification holds the whole against `longest`.
+state forces, and the durations are bounded from above. Given pieces to spare, one of them starts
+the braking and the next brakes. If limits on two derivatives are broken, the higher holds a piece
+sooner. Verification holds the whole against `longest`.
 """
 
 from functools import partial
@@ -42,6 +42,7 @@ class Recovery(NamedTuple):
         lowest: whether it must be relaxed, and none on a lower derivative must.
         certain: whether the start is beyond some limit, or is sure to go beyond it.
         times: the bound on the duration of the recovery at the first attempt, and at later ones.
+        ample: whether the first attempt can spare a piece to start braking in.
         ramp: the share of that time for the first of its last two pieces.
         distance: the least that the recovery covers.
     """
@@ -50,6 +51,7 @@ class Recovery(NamedTuple):
     lowest: Bool[Array, " limits"]
     certain: Bool[Array, ""]
     times: Float[Array, " 2"]
+    ample: Bool[Array, ""]
     ramp: Float[Array, ""]
     distance: Float[Array, ""]
 
@@ -59,11 +61,16 @@ class Recovery(NamedTuple):
         A start that might keep every limit gets to try that on the first mesh.
         """
         relaxed = (self.excess > 0) & (self.certain | (refinements > 0))
-        return jnp.where(relaxed, 1 + self.lowest.astype(int), 0)
+        two = self.lowest & (self.ample | self._is_late(refinements))
+        return jnp.where(relaxed, 1 + two.astype(int), 0)
+
+    def _is_late(self, refinements: jax.Array) -> jax.Array:
+        """Return whether an attempt to recover has failed before."""
+        return refinements > (~self.certain).astype(int)
 
     def time(self, refinements: jax.Array) -> jax.Array:
         """Return the bound on the duration of the recovery."""
-        return self.times[(refinements > (~self.certain).astype(int)).astype(int)]
+        return self.times[self._is_late(refinements).astype(int)]
 
 
 class _Braking(NamedTuple):
@@ -120,19 +127,24 @@ def longest(limits: Limits, rows: Limits | None, derivatives: jax.Array) -> jax.
     return _FACTOR * _braking(bounds, _state(derivatives)).least.max() + _SECONDS
 
 
-def assess(bounds: Bounds, derivatives: jax.Array, stopping: jax.Array, margin: float) -> Recovery:
+def assess(
+    bounds: Bounds, derivatives: jax.Array, stopping: jax.Array, margin: float, ample: jax.Array
+) -> Recovery:
     """Analyse the start's derivatives (s - 1, D) under the bounds of the first leg.
 
     Args:
         stopping: about the time that the start takes to come to rest.
+        ample: whether there are pieces to spare.
         margin: the share of a limit that rounding the result may cost.
     """
     bounds, stopping = jax.lax.stop_gradient((bounds, stopping))
     state, s, limits = _state(derivatives), len(derivatives) + 1, bounds.limits
     braking, taylor, rows = _braking(bounds, state), state / factorials(s + 2), []
     for row, now, ratio, turning, least in zip(on_motion(limits).values(), *braking, strict=True):
-        k, excess = row.derivative, partial(row.kind.excess, row.value, jnp.asarray(limits.gravity))
-        carry = jnp.maximum(stopping * jnp.where(now > FEASIBILITY_TOLERANCE, *_CARRIES_ON), turning)
+        excess = partial(row.kind.excess, row.value, jnp.asarray(limits.gravity))
+        carry = jnp.maximum(
+            stopping * jnp.where(now > FEASIBILITY_TOLERANCE, *_CARRIES_ON), turning
+        )
         soon, later = (
             jnp.maximum(now, excess(*(evaluate(taylor, time, j) for j in row.derivatives)))
             for time in (jnp.maximum(_AT_ONCE * stopping, turning / 2), carry)
@@ -152,6 +164,7 @@ def assess(bounds: Bounds, derivatives: jax.Array, stopping: jax.Array, margin: 
         lowest=lowest,
         certain=(soon > FEASIBILITY_TOLERANCE).any(),
         times=jnp.stack([aim, _FACTOR * least + _SECONDS]),
+        ample=ample | higher.any(),
         ramp=jnp.where(higher.any(), jnp.minimum(sooner / aim, 1 - _RAMP), _RAMP),
         distance=jnp.where(lowest, distances, 0).max(),
     )

@@ -40,7 +40,7 @@ def _begin(problem: Problem, mesh: Mesh) -> _Search:
 
 @light_stage
 def _review(problem: Problem, search: _Search, solution: Solution) -> tuple[jax.Array, _Search]:
-    """Return whether to go on after this solution. It is kept if it is feasible, or the first cold."""
+    """Return whether to go on. A solution is kept if it is feasible, or the first cold one."""
     following, more = next_mesh(problem, search.mesh, solution.violation)
     steps = search.steps - solution.steps
     better = jnp.where(search.mesh.real, solution.violation < 0, True).all() | search.kept[0].warm

@@ -12,7 +12,7 @@ from dptraj._backend.tracing import is_traced, namespace
 from dptraj._padding import bucket, lengthened, trimmed
 from dptraj._plan.holds import stands_still
 from dptraj._plan.initial import allocation
-from dptraj._plan.request import Options, Settings
+from dptraj._plan.request import Settings
 from dptraj._plan.result import Plan
 from dptraj._space.corridor import Corridor
 from dptraj._types import EitherArray
@@ -40,22 +40,22 @@ class Size(NamedTuple):
     fixed: bool = False
     holds: int = 0
 
-    def adjusted(self, options: Options, settings: Settings, traced: bool) -> "Size":
-        """Add room for the holds, for a recovery and for the pieces of a warm start.
+    def adjusted(self, settings: Settings, traced: bool, recovers: bool = False) -> "Size":
+        """Add room for the holds, for a start that ``recovers`` and for the pieces of a warm start.
 
         A result that must keep its shape is no larger than a warm start that was such a result.
         """
         warm, pieces = settings.warm_start, self.result + self.holds
         keeps_shape = warm is not None and (traced or self.fixed)
-        pieces += _RECOVERY * (options.recover and options.moving and not keeps_shape)
+        pieces += _RECOVERY * (recovers and not keeps_shape)
         if warm is not None:
             pieces = max(pieces, len(warm.durations))
             if self.holds and not is_traced(warm):
                 pieces = max(pieces, int((~stands_still(warm.coefficients)).sum()) + self.holds)
-        return self._replace(result=pieces, exact=self.exact and warm is None and not options.recover)
+        return self._replace(result=pieces, exact=self.exact and warm is None and not recovers)
 
     def capacity(self, settings: Settings, traced: bool, reserve: int = 0) -> int:
-        """Return how many pieces the programs have room for. A plain call has ``reserve`` or more."""
+        """Return the programs' room for pieces; in a plain call, ``reserve`` or more."""
         if traced and self.fixed:
             return self.result + -self.result % 4
         shared = not traced and settings.running_cost is None

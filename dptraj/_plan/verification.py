@@ -28,7 +28,7 @@ from dptraj._plan import recovery
 from dptraj._plan.holds import stands_still
 from dptraj._plan.request import Options, Request
 from dptraj._plan.result import Plan, Status, Verdict
-from dptraj._space import Region
+from dptraj._space import Corridor, Region
 from dptraj._types import Array, EitherArray, Flag, Scalar
 
 # A state may be missed by as much as a joint may jump, plus what rounding explains. In a derivative
@@ -175,7 +175,7 @@ def _misses(
 
 
 def rounded(result: Result, valid: Flag, dtype: np.dtype) -> Result:
-    """Round a result to its type. It is NaN if the input was not ``valid``, or the cost not finite."""
+    """Round a result to its type. It is NaN unless ``valid`` and of finite cost."""
     sound = valid & (result.code != Status.COST_NOT_FINITE.value)
     trajectory, yaw, cost = jax.tree.map(
         lambda x: validate.nan_unless(sound, x).astype(dtype),
@@ -213,14 +213,18 @@ def _check_legs(request: Request, result: Result, whole: Report) -> Report:
     def one(index: jax.Array, curves: tuple, limits: Limits, region: Region | None) -> Report:
         flight, yaw = (x and Trajectory(x.coefficients[None], x.durations[None]) for x in curves)
         first = _by_name(limits, result.relaxed)
-        return examine(flight, limits, region, yaw=yaw, relaxed={k: first[k] - index for k in first})
+        return examine(
+            flight, limits, region, yaw=yaw, relaxed={k: first[k] - index for k in first}
+        )
 
-    assert result.cells is not None
+    assert result.cells is not None and not isinstance(request.region, Corridor)
     cells, durations = result.cells, result.trajectory.durations
     limits = jax.tree.map(lambda x: x[cells], request.leg_limits)
     region = request.region and jax.vmap(request.region.part)(cells[:, None])
     index = jnp.arange(len(cells))
-    each = jax.vmap(one)(*lax.stop_gradient((index, (result.trajectory, result.yaw), limits, region)))
+    each = jax.vmap(one)(
+        *lax.stop_gradient((index, (result.trajectory, result.yaw), limits, region))
+    )
     broken = ~each.passed & (index < result.knots[-1])[:, None]
     signs = np.array([quantity(name).sign for name in each.names], each.values.dtype)[None]
     excess = jnp.where(broken, jnp.nan_to_num(signs * (each.values - each.limits)), -np.inf).T
@@ -249,6 +253,7 @@ def _judge(options: Options, request: Request, result: Result, report: Report) -
         durations = result.trajectory.durations
         recovery_time = jnp.where(jnp.arange(len(durations)) < first, durations, 0).sum()
         taken = lax.stop_gradient(recovery_time).astype(float)
+        assert asked.start_derivatives is not None
         longest = recovery.longest(asked.limits, asked.leg_limits, asked.start_derivatives)
         more["recovery"] = taken, longest, first.astype(np.int32), taken
     verdict = Verdict(report, _report(asked, flight, yaw, Arrivals(pieces, times), count, **more))

@@ -103,7 +103,7 @@ def plan_waypoints(
     pieces = full_leg(settings.time_weight) if pieces_per_leg is None else pieces_per_leg
     pieces = validate.whole_number("pieces_per_leg", pieces, 1)
     traced, size = is_traced(request, settings, radii), sizes.Size(legs * pieces)
-    size = size._replace(holds=itinerary.hold_pieces(request)).adjusted(options, settings, traced)
+    size = size._replace(holds=itinerary.hold_pieces(request)).adjusted(settings, traced)
     capacity = size.capacity(settings, traced)
     inputs = size.pad(settings, capacity), np.where(np.arange(capacity) < legs, pieces, 0)
 

@@ -12,6 +12,7 @@ import numpy as np
 from dptraj._backend.kernel import map_rows
 from dptraj._backend.stages import stage
 from dptraj._sweep.entries import back_substitute, rows
+from dptraj._types import EitherArray, Scalar
 
 _MAX_STEPS = 60
 _TO_BOUNDARY = 0.99
@@ -95,7 +96,9 @@ def _deepest(_: None, normals: jax.Array, offsets: jax.Array) -> jax.Array:
 
 
 @stage
-def deepest_points(normals: jax.Array, offsets: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
+def deepest_points(
+    normals: EitherArray, offsets: EitherArray, count: Scalar
+) -> tuple[jax.Array, jax.Array]:
     """For normals (N, F, D) and offsets (N, F): points (N, D), and their least slack (N,).
 
     A negative depth means that the polytope is empty. Those after the first ``count`` get zeros.
@@ -105,5 +108,5 @@ def deepest_points(normals: jax.Array, offsets: jax.Array, count: jax.Array) -> 
     problems = jax.lax.stop_gradient((normals.astype(dtype).mT, offsets.astype(dtype)))
     if not len(offsets):
         return problems[0][..., 0], problems[1][:, 0]
-    result = map_rows(_deepest, count, None, *problems)
+    result = map_rows(_deepest, jnp.asarray(count), None, *problems)
     return result[:, :-1], result[:, -1]

@@ -151,7 +151,7 @@ class Corridor:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Polytopes:
-    """A corridor as a planner takes it. Its tolerance is an array, so a new one compiles nothing."""
+    """A corridor as a planner takes it. Its tolerance is an array, and not static."""
 
     normals: Float[EitherArray, "P F D"]
     offsets: Float[EitherArray, "P F"]

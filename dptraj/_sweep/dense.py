@@ -108,7 +108,11 @@ def _sweeps(
     block_of: Callable, raised: Callable | None, shared: int, cyclic: bool, chain: Chain
 ) -> Solved:
     (length, size), count = chain.right.shape, chain.count.astype(INDEX)
-    own, rows, (of_block, of_front) = size - shared, size + shared * cyclic, _sources(size, shared, cyclic)
+    own, rows, (of_block, of_front) = (
+        size - shared,
+        size + shared * cyclic,
+        _sources(size, shared, cyclic),
+    )
     free = chain.free[:, :own]
     if cyclic:  # The first block's first unknowns are solved for last.
         free &= (np.arange(length) > 0)[:, None] | (np.arange(own) >= shared)[None]
@@ -127,7 +131,10 @@ def _sweeps(
             again = ~sound & (raised(near)[-1] > near[-1])
             near = jnp.where(again, raised(near), near)
             damping = lax.dynamic_update_slice_in_dim(damping, near, row, 0)
-            following, sound = jnp.where(again, row - jnp.minimum(row, _BACK), following), sound | again
+            following, sound = (
+                jnp.where(again, row - jnp.minimum(row, _BACK), following),
+                sound | again,
+            )
         return following, sound, fronts, damping
 
     def backward(done: jax.Array, state: tuple) -> tuple:

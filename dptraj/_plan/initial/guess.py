@@ -1,4 +1,4 @@
-"""`initial_guess`: the unknowns from which the solver starts on a mesh, and the weights that suit."""
+"""`initial_guess`: where the solver starts on a mesh, and the weights that suit that."""
 
 from typing import NamedTuple
 
@@ -59,7 +59,7 @@ def relaxed_pieces(problem: Problem, mesh: Mesh) -> Int[Array, " limits"] | None
 def _along_legs(problem: Problem, mesh: Mesh, lead: jax.Array) -> tuple[Guess, Scales]:
     """Return the guess, but for the ``lead`` pieces at the start of each piece's leg."""
     legs, pace, index = problem.leg_ends(mesh), problem.pace(mesh.leg), jnp.arange(len(lead))
-    # Pieces are set aside at the two ends of each leg, and the rest fly straight between two points.
+    # Pieces are set aside at the two ends of each leg, and the rest fly straight between.
     aside, between = jnp.stack([jnp.where(lead < mesh.siblings, lead, 0), 0 * lead]), legs
     if problem.warm_start is not None:
         goes_on = (mesh.warm & (aside[0] > 0))[:, None]
@@ -89,7 +89,9 @@ def _along_legs(problem: Problem, mesh: Mesh, lead: jax.Array) -> tuple[Guess, S
     # The first guess heeds the time weight. Later ones look only for a feasible point.
     weight = jnp.where(mesh.refinements > 0, np.inf, problem.time_weight)
     guess = moving_ends.with_overshoot(guess, ends, mesh, legs, weight)
-    guess = moving_ends.carried_on(guess, ends._replace(exits=jnp.where(in_own, ends.exits, 0)), mesh)
+    guess = moving_ends.carried_on(
+        guess, ends._replace(exits=jnp.where(in_own, ends.exits, 0)), mesh
+    )
     first, last = jnp.stack([index == 0, index == mesh.count - 1]) & ends.moving[:, None]
     times = jnp.where(first, ends.times[0], jnp.where(last, ends.times[1], np.inf))
     hurried = jnp.where((guess.durations < usual) | first | last, guess.durations, np.inf)

@@ -88,7 +88,9 @@ def _briefly(limits: Limits, _: Limits, state: jax.Array, spans: jax.Array) -> j
     for row in on_motion(limits).values():
         if (k := row.derivative) + 1 < s:
             excess = row.kind.cone(row.value, jnp.asarray(limits.gravity), width).excess
-            points = state[None, k] + spans[:, None] * state[None, k + 1] * 2 / PARTS / (2 * s - 1 - k)
+            points = state[None, k] + spans[:, None] * state[None, k + 1] * 2 / PARTS / (
+                2 * s - 1 - k
+            )
             broken = excess(state[k]) > FEASIBILITY_TOLERANCE
             holds &= broken | (jax.vmap(excess)(points) < FEASIBILITY_TOLERANCE)
     return jnp.where(holds, abs(spans), abs(spans[-1])).max()
@@ -128,7 +130,7 @@ def with_exits(
     """
     assert legs.normals is not None and legs.offsets is not None
     most, inward = jnp.where(ends.moving & skips, legs.redundant(tolerance), 0), legs.inward()
-    # If some of the polytopes that hold an end have room for it to stop, it keeps the last of those.
+    # If some polytopes that hold an end have room for it to stop, it keeps the last of those.
     roomy = legs.holds(ends.stops)
     skipped = jnp.where(roomy & (inward <= most[:, None]), inward, -1).max(1)
     skipped = jnp.where(skipped < 0, most, skipped)
@@ -156,13 +158,15 @@ def with_exits(
 
 
 def with_turns(ends: MovingEnds, legs: Legs) -> MovingEnds:
-    """Find the ends that have room to stop, and are heading away from their leg or off the route."""
+    """Find the ends that have room to stop, and head away from their leg or off the route."""
     own = ends.own(legs)
     joint = own + np.array([1, 0])
     leg, stop = legs.points[joint] - ends.states[:, 0], ends.stops - ends.states[:, 0]
     along = (leg * stop).sum(1) / length(leg)
     roomy = legs.holds(ends.states[:, 0] + _LEAST * stop)
-    here, onward = (jnp.where(legs.inward() == ends.skipped[:, None] + k, roomy, False).any(1) for k in (0, 1))
+    here, onward = (
+        jnp.where(legs.inward() == ends.skipped[:, None] + k, roomy, False).any(1) for k in (0, 1)
+    )
     dead_end = jnp.where(own[0] == own[1], ~ends.moving[::-1], ~onward)
     turns = here & ((along < _ALIGNED * length(stop)) | (dead_end & (_LEAST * along > length(leg))))
     return ends._replace(turns=turns & ends.moving & (ends.exits == 0))

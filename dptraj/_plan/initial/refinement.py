@@ -60,7 +60,9 @@ def _allotted(problem: Problem, refinements: jax.Array) -> jax.Array:
         longest = _greatest(jnp.where(between, -1, length(jnp.diff(legs.points, axis=0))))
         pieces += jnp.where(longest, (legs.pieces - pieces).sum(), 0)
         pieces = jnp.where(legs.strict & (refinements == 0), legs.pieces, pieces)
-    return pieces + jnp.where(index == ending, jnp.minimum(extra, problem.room - pieces.sum()), 0)
+    return pieces + jnp.where(
+        (index == ending) & ~legs.strict, jnp.minimum(extra, problem.room - pieces.sum()), 0
+    )
 
 
 def _starts_warm(problem: Problem) -> jax.Array:

@@ -30,7 +30,7 @@ class WarmStart(NamedTuple):
 
     Attributes:
         curve: the warm start, which is zero if it was not finite. Its padding holds its end.
-        count: how many of its pieces are not padding.
+        size: how many of its pieces are not padding.
         legs: the leg of each of its pieces; M from where it no longer follows them.
         knots: the pieces whose start is kept as a knot, in order, then padding.
         kept: how many of those each leg has.
@@ -42,7 +42,7 @@ class WarmStart(NamedTuple):
     """
 
     curve: Trajectory
-    count: Int[Array, ""]
+    size: Int[Array, ""]
     legs: Int[Array, " M"]
     knots: Int[Array, " M"]
     kept: Int[Array, " M"]
@@ -91,7 +91,7 @@ def _walk(legs: Legs, samples: jax.Array, lasts: jax.Array, near: jax.Array) -> 
 
 
 def _tidied(curve: Trajectory) -> tuple[Trajectory, jax.Array]:
-    """Return `WarmStart.curve` and `WarmStart.count`, with no gradient."""
+    """Return `WarmStart.curve` and `WarmStart.size`, with no gradient."""
     sound = jnp.isfinite(curve.coefficients).all() & jnp.isfinite(curve.durations).all()
     sound &= (curve.durations >= 0).all()
     curve = lax.stop_gradient(jax.tree.map(lambda x: jnp.where(sound, x, 0), curve))
@@ -113,7 +113,9 @@ def follow(curve: Trajectory, legs: Legs, room: jax.Array, tolerance: jax.Array)
     used = lasts & (found < size)
     final = jnp.where(used, index, 0).max()
     last, end = found[final], samples[final, -1]
-    arrived = (length(end - legs.points[-1]) <= near) & (last >= legs.last - legs.redundant(near)[1])
+    arrived = (length(end - legs.points[-1]) <= near) & (
+        last >= legs.last - legs.redundant(near)[1]
+    )
     first = used & ~jnp.append(False, used[:-1] & (found[:-1] == found[1:]))
     top = coefficients[:, -1]
     redundant = length(top - jnp.roll(top, 1, axis=0)) <= _SAME * length(top)

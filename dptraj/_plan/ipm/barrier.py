@@ -119,7 +119,9 @@ def is_one_kernel(nlp: Programme) -> bool:
     return nlp.running_cost is None and len(nlp.guess) <= LARGEST_REDUCTION
 
 
-def each_piece(nlp: Programme, function: Callable[..., Result], shared: Any, *rows: Any, into: Any = None) -> Result:
+def each_piece(
+    nlp: Programme, function: Callable[..., Result], shared: Any, *rows: Any, into: Any = None
+) -> Result:
     """Map ``function(shared, constraints, *row)`` over the real pieces. The padding gets zeros."""
     hint = not is_one_kernel(nlp)
     return map_rows(function, nlp.count, shared, nlp.constraints, *rows, into=into, hint=hint)

@@ -94,7 +94,9 @@ def _matrix(variables: Variables, block: _Block, damping: jax.Array) -> jax.Arra
 
 def raised(damping: jax.Array, ceiling: float = np.inf) -> jax.Array:
     """Return the next higher damping, where it is under the ceiling."""
-    return jnp.where(damping < ceiling, jnp.maximum(Damping.growth * damping, Damping.least), damping)
+    return jnp.where(
+        damping < ceiling, jnp.maximum(Damping.growth * damping, Damping.least), damping
+    )
 
 
 def _sweep(nlp: Programme, chain: dense.Chain) -> dense.Solved:

@@ -38,7 +38,7 @@ class Trial(NamedTuple):
     barrier: Float[Array, " M"]
     length: Float[Array, ""]
     accepted: Bool[Array, ""]
-    count: Int[Array, ""]
+    tries: Int[Array, ""]
     undefined: Bool[Array, ""]
 
 
@@ -65,7 +65,10 @@ def _corrected(nlp: Programme, unknowns: jax.Array, length: jax.Array, *rows: ob
     """Apply the second-order correction. ``rows`` are those of `_fit`, but for the unknowns."""
     variables, (matrices, right) = nlp.variables, each_piece(nlp, _fit, length, *rows, unknowns)
     free, zero = variables.ends(nlp.free).reshape(right.shape), jnp.zeros_like(right[:, 0])
-    chain, hint = dense.Chain(matrices, right, free, zero, nlp.count), not barrier.is_one_kernel(nlp)
+    chain, hint = (
+        dense.Chain(matrices, right, free, zero, nlp.count),
+        not barrier.is_one_kernel(nlp),
+    )
     found = dense.solve(lambda x, _: x, None, chain, variables.knot, variables.periodic, hint)
     return unknowns + jnp.where(found.failed, 0, variables.pack(found.solution, zero))
 
@@ -89,17 +92,20 @@ def line_search(
     spare: Values,
 ) -> Trial:
     """Return the first trial that lowers phi enough. ``spare`` is overwritten with its values."""
-    cost, rows = weights.cost(old), (old.piece, direction.prediction.points, linear.hessian.curvature)
+    cost, rows = (
+        weights.cost(old),
+        (old.piece, direction.prediction.points, linear.hessian.curvature),
+    )
 
     def attempt(last: Trial) -> Trial:
-        length = last.length * jnp.where(last.count > 1, _BACKTRACK, 1)
+        length = last.length * jnp.where(last.tries > 1, _BACKTRACK, 1)
         unknowns = lax.cond(
-            last.count > 0,
+            last.tries > 0,
             lambda unknowns: _corrected(nlp, unknowns, length, *rows),
             lambda unknowns: unknowns,
             _moved(nlp, old, length * direction.step),
         )
-        given_up = last.count == _TRIALS
+        given_up = last.tries == _TRIALS
         unknowns = jnp.where(given_up, old.piece.unknowns, unknowns)
         into = last.values._replace(running=None), last.barrier
         values, rise = each_piece(nlp, _evaluate, nlp.variables, linear.model, unknowns, into=into)
@@ -108,7 +114,9 @@ def line_search(
         accepted = given_up | (gain >= _ARMIJO * length * direction.decrement)
         if values.running is not None:
             undefined |= jnp.isfinite(rise.sum()) & ~jnp.isfinite(values.running).all()
-        return Trial(values, rise, jnp.where(given_up, 0, length), accepted, last.count + 1, undefined)
+        return Trial(
+            values, rise, jnp.where(given_up, 0, length), accepted, last.tries + 1, undefined
+        )
 
     no = jnp.asarray(False)
     first = Trial(spare, jnp.zeros_like(cost), direction.longest, no, jnp.zeros((), np.int32), no)

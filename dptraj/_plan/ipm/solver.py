@@ -70,7 +70,7 @@ def _accept(
 
 
 def _iterate(nlp: Programme, anchored: Weights, soft: jax.Array, state: _Iterate) -> _Iterate:
-    """Take one step. ``anchored`` and ``soft`` are the weights and soft constraints of phase one."""
+    """Take one step. ``anchored`` and ``soft`` are phase one's weights and soft constraints."""
     values, duals, multiplier, damping, progress, spare = state
     searching = (progress.softness > 0) & ~nlp.warm
     weights = jax.tree.map(
@@ -83,8 +83,8 @@ def _iterate(nlp: Programme, anchored: Weights, soft: jax.Array, state: _Iterate
     direction = newton.direction(nlp, weights, values, linear, damping, spare[1])
     trial = line_search(nlp, weights, mu, values, linear, direction, spare[2])
     rows = trial.values, linear.model, direction.prediction.rates
-    shared = progress.barrier, trial.length
-    values, duals = each_piece(nlp, _accept, shared, *rows, into=(values, duals))
+    taken = progress.barrier, trial.length
+    values, duals = each_piece(nlp, _accept, taken, *rows, into=(values, duals))
     values = values._replace(durations=trial.values.durations)
 
     damping = schedule.next_damping(nlp, progress, direction, trial.length)
@@ -106,7 +106,9 @@ def _iterate(nlp: Programme, anchored: Weights, soft: jax.Array, state: _Iterate
 
 
 def _solve(nlp: Programme, max_steps: jax.Array) -> Solution:
-    values = barrier.complete(nlp, each_piece(nlp, barrier.evaluate_piece, nlp.variables, nlp.guess))
+    values = barrier.complete(
+        nlp, each_piece(nlp, barrier.evaluate_piece, nlp.variables, nlp.guess)
+    )
     softness, soft = feasibility.first_softness(nlp, values)
     first, zero = jnp.where(nlp.warm, Barrier.warm, Barrier.first).astype(float), 0 * max_steps
     state = _Iterate(

@@ -17,7 +17,9 @@ TIME_WEIGHT, LIMIT_WEIGHT = 32.0, 128.0  # The paper's rho_t, and rho_v = rho_a.
 BARRIER_WEIGHT = 0.1  # The paper gives no kappa.
 
 
-def sides(inner: jax.Array, corridor: Corridor | Polytopes) -> Iterator[tuple[jax.Array, jax.Array]]:
+def sides(
+    inner: jax.Array, corridor: Corridor | Polytopes
+) -> Iterator[tuple[jax.Array, jax.Array]]:
     """For the polytopes before the inner waypoints, then those after: normals and slacks.
 
     The slacks (M - 1, F) include the tolerance, and are infinite for padding.
@@ -27,7 +29,9 @@ def sides(inner: jax.Array, corridor: Corridor | Polytopes) -> Iterator[tuple[ja
         yield normals, corridor.tolerance - beyond(normals, corridor.offsets[side], inner)
 
 
-def barriers(inner: jax.Array, corridor: Corridor | Polytopes, reach: Scalar | None = None) -> jax.Array:
+def barriers(
+    inner: jax.Array, corridor: Corridor | Polytopes, reach: Scalar | None = None
+) -> jax.Array:
     """(M - 1,): each inner waypoint's share of J_F, for kappa = 1. Infinite outside."""
     total = jnp.zeros(len(inner), inner.dtype)
     unit = 1 if reach is None else reach

@@ -138,7 +138,9 @@ def _refuse_gradient(*_: Any) -> Any:
 
 
 @stage
-def through_corridor(options: Options, request: Request, settings: Settings, count: jax.Array) -> Plan:
+def through_corridor(
+    options: Options, request: Request, settings: Settings, count: jax.Array
+) -> Plan:
     """Plan through the first ``count`` polytopes, starting from the deepest point of each overlap.
 
     The first ``count + splits`` pieces of the result are the trajectory. The rest take no time.

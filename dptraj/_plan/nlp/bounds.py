@@ -25,7 +25,11 @@ from dptraj._plan.problem import Problem
 
 
 def _faces(
-    problem: Problem, mesh: Mesh, normals: jax.Array, offsets: jax.Array, tolerance: jax.Array | float
+    problem: Problem,
+    mesh: Mesh,
+    normals: jax.Array,
+    offsets: jax.Array,
+    tolerance: jax.Array | float,
 ) -> jax.Array:
     """Return the offsets (M, F) of faces with normals (M, F, D), about each piece's origin.
 

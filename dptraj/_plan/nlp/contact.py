@@ -42,7 +42,11 @@ def contact(
     problem: Problem, mesh: Mesh, guess: Guess, signs: np.ndarray, offsets: jax.Array
 ) -> Contact:
     """Find where the legs touch the constraints signs (H,) * height <= offsets (H, M)."""
-    s, periodic, index = problem.variables.order, problem.variables.periodic, np.arange(len(mesh.leg))
+    s, periodic, index = (
+        problem.variables.order,
+        problem.variables.periodic,
+        np.arange(len(mesh.leg)),
+    )
     ends, offsets = problem.leg_ends(mesh), lax.stop_gradient(offsets)
     signs, orders = signs[:, None], np.arange(s)[:, None]
     near = 2 * heights.rounding(problem.dtype) * abs(offsets)
@@ -60,7 +64,9 @@ def contact(
     count = jnp.where(along | ((count > 0) & stops), s, count)
 
     first = jnp.where(on[0] & ((mesh.place == 0)[None] | flat), count[None], 0)
-    last = jnp.where(on[1] & ((mesh.place == mesh.siblings - 1)[None] | flat), mesh.after(count)[None], 0)
+    last = jnp.where(
+        on[1] & ((mesh.place == mesh.siblings - 1)[None] | flat), mesh.after(count)[None], 0
+    )
     if not periodic:
         first = jnp.where((index == 0)[None], jnp.where(on[0], level[0], 0), first)
         last = jnp.where((index == mesh.count - 1)[None], jnp.where(on[1], level[1], 0), last)

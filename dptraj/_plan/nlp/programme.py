@@ -27,7 +27,7 @@ from dptraj._types import Array
 
 
 class PieceHessian(NamedTuple):
-    """A flattened Hessian in one piece's unknowns, as the sum of a convex part and an indefinite one.
+    """A flattened Hessian in one piece's unknowns, as a convex part plus an indefinite one.
 
     ``curvature`` is the Hessian in each point, from which the convex part was made.
     """
@@ -98,7 +98,7 @@ class Programme(NamedTuple):
     variables: Variables
     guess: Float[Array, "M n"]
     free: Bool[Array, "M n"]
-    count: Int[Array, ""]
+    count: Int[Array, ""]  # type: ignore[assignment]
     constraints: Constraints
     costs: Costs
     warm: Bool[Array, ""]

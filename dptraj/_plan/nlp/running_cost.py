@@ -2,7 +2,7 @@
 
 A piece costs C = T sum_q w_q f(x_q), by Gauss's rule. The states x_q, which are the position, the
 velocity and the acceleration at a node, are linear in the end derivatives, like the points of
-`variables`. So JAX need only differentiate f, and the chain rule is a product with constant matrices.
+`variables`. So JAX need only differentiate f, and the chain rule uses constant matrices.
 """
 
 from collections.abc import Callable
@@ -132,7 +132,7 @@ def _largest(values: jax.Array) -> jax.Array:
 
 
 class Derivatives:
-    """The derivatives of C at one value of the unknowns. They are zero unless the cost ``counts``."""
+    """The derivatives of C at some unknowns. They are zero unless the cost ``counts``."""
 
     def __init__(
         self, running: RunningCost, unknowns: jax.Array, cost: jax.Array, counts: jax.Array | bool
@@ -169,7 +169,7 @@ class Derivatives:
         return self.variables.pack(self._pull(self.basis, self.first).transpose(2, 0, 1), timing)
 
     def hessian(self) -> tuple[jax.Array, jax.Array]:
-        """Return the flattened Hessians (M, n n), as a positive semidefinite part and an indefinite one."""
+        """Return the flattened Hessians (M, n n), as a convex part and an indefinite one."""
         second, (count, width), drift = self.second, self.first.shape[:2], self.drift
         size, rest = count * width, second.shape[-2:]
         shifts = _shifts(second.reshape(size, size, *rest))

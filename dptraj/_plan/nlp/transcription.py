@@ -77,9 +77,11 @@ def transcribe(problem: Problem, mesh: Mesh) -> Programme:
         fixed |= touches.fixed[..., None] & (np.arange(fixed.shape[2]) == 2)[None, None]
         families.append(bounds.heights(problem, mesh, start.length, heights, touches.idle))
     derivatives = tuple(sorted({k for family in families for k in family.derivatives}))
+    unknowns, free = _unknowns(problem, mesh, guess, fixed)
     return Programme(
-        replace(problem.variables, derivatives=derivatives),
-        *_unknowns(problem, mesh, guess, fixed),
+        variables=replace(problem.variables, derivatives=derivatives),
+        guess=unknowns,
+        free=free,
         count=mesh.count.astype(np.int32),
         constraints=Constraints(tuple(families)),
         costs=start.costs,
@@ -93,7 +95,9 @@ def assemble(problem: Problem, mesh: Mesh, unknowns: jax.Array) -> tuple[Traject
     """Return the trajectory that has these unknowns, and its energy plus any running cost."""
     variables, durations = problem.variables, jnp.exp(unknowns[:, problem.variables.knot])
     local = to_coefficients(variables.ends(unknowns), durations)
-    coefficients = jnp.concatenate([local[:, :1] + _origin(problem, mesh)[:, None], local[:, 1:]], 1)
+    coefficients = jnp.concatenate(
+        [local[:, :1] + _origin(problem, mesh)[:, None], local[:, 1:]], 1
+    )
     flight = Trajectory(*holding_the_end(coefficients, durations, mesh.count), variables.periodic)
     energy = piece_energies(local, flight.durations, variables.order).sum()
     running = _running_cost(problem, mesh)

@@ -116,7 +116,7 @@ class Variables:
         return Piece(self, unknowns, powers, ends, self.points(ends))
 
     def points(self, ends: jax.Array) -> jax.Array:
-        """Return the points (K, D, P), from the end derivatives (K, 2s, D) as each set scales them."""
+        """Return the points (K, D, P), from end derivatives (K, 2s, D) scaled for each set."""
         return stored((ends[..., None] * self.basis.mT[:, :, None]).sum(1))[0]
 
 
@@ -189,7 +189,7 @@ class Piece(NamedTuple):
     def fit(self, target: jax.Array, curvature: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the normal equations that move the points to a target, at a fixed duration.
 
-        The distance is in the metric of ``curvature``, and the unknowns are the 2sD end derivatives.
+        The distance is in the metric of ``curvature``, and the unknowns are the end derivatives.
         """
         forces = self._to_ends(_times(curvature, target - self.points))
         index = _block_index(self.variables)

@@ -1,7 +1,7 @@
 """The limit on body rate: a cone of products of the thrust and the jerk, which is not convex.
 
-With f the thrust and j the jerk, the products u = (f x j, f . f) are polynomials along a piece. Their
-control points are a constant matrix times their values at a few nodes, and each must lie in a cone.
+With f the thrust and j the jerk, the products u = (f x j, f . f) are polynomials along a piece.
+Their control points are a constant matrix times their values at a few nodes. Each lies in a cone.
 """
 
 from functools import cache
@@ -22,7 +22,7 @@ from dptraj._types import Array
 
 @cache
 def _tables(order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the matrices from the ends to a and j at the nodes, and from there to control points."""
+    """Return the matrices from the ends to a and j at the nodes, and from u to its points."""
     size = 4 * order - 5
     nodes = (1 - np.cos(np.linspace(0, np.pi, size)))[:, None] / 2
     rows = [
@@ -63,7 +63,9 @@ class BodyRate(NamedTuple):
         scale = jnp.stack([self.gravity, self.gravity * self.limit])[:, None]
         powers = jnp.exp(exponents * unknowns[variables.knot]) / scale
         ends = jnp.pad(variables.ends(unknowns), ((0, 0), (0, max(3 - variables.dimensions, 0))))
-        terms = _tables(variables.order)[0][..., None] * (powers[..., None] * ends[None, :, :3])[None]
+        terms = (
+            _tables(variables.order)[0][..., None] * (powers[..., None] * ends[None, :, :3])[None]
+        )
         return short_sum(terms, 2).reshape(-1, 6) + np.eye(6)[None, 2]
 
     def _points(self, variables: Variables, unknowns: jax.Array) -> jax.Array:

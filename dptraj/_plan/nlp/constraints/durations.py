@@ -33,7 +33,9 @@ class Durations(NamedTuple):
         return bounds - signs * piece.log_duration
 
     def gradient(self, piece: Piece, weights: jax.Array) -> Gradient:
-        return Gradient({}, jnp.where(piece.variables.is_duration, weights[0, 1] - weights[0, 0], 0))
+        return Gradient(
+            {}, jnp.where(piece.variables.is_duration, weights[0, 1] - weights[0, 0], 0)
+        )
 
     def hessian(self, piece: Piece, duals: jax.Array, stiffness: jax.Array) -> Hessian:
         corner = np.diag(piece.variables.is_duration).ravel()

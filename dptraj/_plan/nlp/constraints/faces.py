@@ -15,7 +15,7 @@ class Faces(NamedTuple):
     """The constraints normal . point <= offset, on each control point of the position."""
 
     normals: Float[Array, "D F"]
-    offsets: Float[Array, "F #P"]
+    offsets: Float[Array, "faces *P"]
 
     @property
     def derivatives(self) -> tuple[int, ...]:

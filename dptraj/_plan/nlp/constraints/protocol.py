@@ -16,7 +16,7 @@ FEASIBILITY_TOLERANCE = 1e-10
 
 
 class Gradient(NamedTuple):
-    """A gradient, as the sum of a part in the control points of each derivative and a direct one."""
+    """A gradient, as a part in each derivative's control points plus one in the unknowns."""
 
     points: dict[int, Float[Array, "D P"]]
     unknowns: Float[Array, " n"] | float = 0.0
