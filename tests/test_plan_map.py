@@ -8,8 +8,9 @@ import pytest
 from planning import assert_flyable, samples
 from test_maps import brute, wall
 
-from dptraj import Limits, Map, Status, Trajectory, io, plan_map
+from dptraj import Corridor, Limits, Map, Status, Trajectory, io, plan_map
 from dptraj._cli import main
+from dptraj._plan import maps
 from dptraj._space.maps import growth
 
 LIMITS = Limits(speed=4.0, acceleration=5.0)
@@ -152,3 +153,24 @@ def test_a_floor_equal_to_the_ceiling_gives_level_flight():
     plan = plan_map(WORLD, *ends, Limits(speed=4.0, acceleration=5.0, floor=height, ceiling=height))
     assert_clear(plan, WORLD, 0.3)
     np.testing.assert_allclose(samples(plan)[:, 2], height, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_under_jit_a_moving_start_still_gets_its_second_corridor(monkeypatch):
+    """The first corridor is made one in which the start cannot stop."""
+    start, goal, velocity = [0.6, 0.6], [1.2, 3.0], [[2.0, 0]]
+    narrow = (
+        Corridor.from_boxes([0.5, 0.5], [0.7, 3.1]),
+        Corridor.from_boxes([0.5, 2.9], [1.3, 3.1]),
+    )
+    cramped = Corridor.from_halfspaces([x.halfspaces()[0] for x in narrow])
+    found = maps._corridors
+    monkeypatch.setattr(maps, "_corridors", lambda *x: iter([cramped, next(found(*x))]))
+
+    def plan(weight):
+        moving = {"start_derivatives": velocity, "time_weight": weight}
+        return plan_map(POSTS, start, goal, LIMITS, 0.1, **moving)
+
+    plain, traced = plan(32.0), jax.jit(plan)(32.0)
+    assert_clear(traced, POSTS, 0.1)
+    assert plain.ok and traced.cost == pytest.approx(float(plain.cost), rel=1e-3)

@@ -158,7 +158,7 @@ def _is_clear(warm: Trajectory, trip: Trip) -> bool:
 
 
 def _corridors(trip: Trip, start: Any, limits: Limits, derivatives: Any) -> Iterator[Corridor]:
-    """Yield corridors, the likeliest first. A moving start may need one that begins straight ahead."""
+    """Yield corridors, the likeliest first. A moving start may need one that goes straight on."""
     state = None if derivatives is None else concrete(validate.floats("derivatives", derivatives))
     plain = trip.corridor()
     if state is None or state.shape[1:] != (trip.width,) or not state[:1].any():

@@ -48,10 +48,10 @@ def _result(
 def _plan(
     options: Options, request: Request, settings: Settings, problem: Problem, mesh: Mesh
 ) -> Plan:
-    arguments = options, request, settings.time_weight, problem, *search(problem, mesh)
+    found = settings.time_weight, problem, *search(problem, mesh)
     if problem.warm_start is not None:
-        return fallback.better(*arguments)
-    return conclude(options, request, _result(*arguments))
+        return fallback.better(options, request, *found)
+    return conclude(options, request, _result(options, request._replace(region=None), *found))
 
 
 @pipeline

@@ -278,4 +278,4 @@ def conclude(options: Options, request: Request, result: Result) -> Plan:
     report = _check(*curves, request.limits, request.region, result.knots, result.relaxed)
     if request.leg_limits is not None:
         report = _check_legs(request, result, report)
-    return _judge(options, request, result, report)
+    return _judge(options, request._replace(region=None), result, report)

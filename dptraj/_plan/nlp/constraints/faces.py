@@ -15,7 +15,7 @@ class Faces(NamedTuple):
     """The constraints normal . point <= offset, on each control point of the position."""
 
     normals: Float[Array, "D F"]
-    offsets: Float[Array, "faces *P"]
+    offsets: Float[Array, "faces points"]
 
     @property
     def derivatives(self) -> tuple[int, ...]:
