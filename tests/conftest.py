@@ -33,7 +33,8 @@ gc.set_threshold(200_000, 50, 50)  # Tracing makes many objects and little garba
 # The files that take longest go first, so that no worker is left alone with one at the end.
 LONGEST = """docs transformations plan_corridor replanning running_cost solve_gradients cli_plan
     check plan_waypoints cli_routes heights sharding solve_accuracy schedules cli_process deployment
-    pins_and_loops plan_map lbfgs count costs itinerary leg_limits backend body_rate page records""".split()  # noqa: SIM905
+    pins_and_loops plan_map lbfgs count costs itinerary leg_limits backend body_rate
+    page records""".split()  # noqa: SIM905
 
 
 def pytest_configure(config):

@@ -52,7 +52,7 @@ class Legs(NamedTuple):
     @property
     def mean_length(self) -> jax.Array:
         route = length(jnp.diff(self.points, axis=0)).sum()
-        return (route + 1e-6) / (self.last + 1).astype(float)
+        return jnp.maximum(route, 1e-6) / (self.last + 1).astype(float)
 
     def inward(self) -> jax.Array:
         """Return how many legs (2, M) lie between each leg and the start, and the end."""

@@ -81,7 +81,7 @@ def straight(
     place, count = part.place.astype(float), part.siblings.astype(float)
     legs = ends[1] - ends[0]
     weights = jnp.where(part.real, 1 / count, 0)
-    route = (length(legs) * weights).sum() + reach + 1e-6
+    route = jnp.maximum((length(legs) * weights).sum() + reach, 1e-6)
     mean = route / weights.sum()
     padded = jnp.where(legs < 0, -1.0, 1.0) * jnp.sqrt(legs**2 + (_LENGTHEN * mean) ** 2)
     portion = length(padded) / route
