@@ -81,7 +81,9 @@ def test_a_program_that_is_kept_whole_is_not_traced_again(tmp_path):
 def test_a_process_computes_in_float64(run, home):
     io.write_trajectory(home / "far.json", spline_flight([[5e6, 0, 0], [5e6 + 0.1, 0, 0]], [1.0]))
     found = json.loads(run("check far.json --json -q").stdout)
-    assert found["peaks"]["speed"]["value"] == pytest.approx(0.1 * 35 / 16, rel=1e-7)
+    # At 5e6, float64 rounds by 1e-8 of the leg, and the coefficients that cancel reach 84 legs.
+    # Float32 would round by five legs.
+    assert found["peaks"]["speed"]["value"] == pytest.approx(0.1 * 35 / 16, rel=1e-5)
 
 
 def test_a_name_that_the_terminal_cannot_show(run, home):

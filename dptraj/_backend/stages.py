@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 import jax
 
 from dptraj._backend.programs import Compiling, compiling
-from dptraj._backend.tracing import eagerly, is_traced
+from dptraj._backend.tracing import eagerly, has_float64, is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 State = TypeVar("State")
@@ -26,7 +26,7 @@ def _signature(arguments: tuple) -> tuple[tuple | None, bool]:
         return None, False
     abstract = any(type(x) is jax.ShapeDtypeStruct for x in leaves)
     types = tuple((x.shape, x.dtype) for x in leaves)
-    return (tree, types, jax.config.jax_default_device), abstract
+    return (tree, types, has_float64(), jax.config.jax_default_device), abstract
 
 
 def stage(function: Function) -> Function:
