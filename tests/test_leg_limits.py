@@ -84,10 +84,10 @@ def test_gradients_reach_each_legs_limits_and_deviation():
         return plan_waypoints(ROUTE, each, max_deviation=values[2:], time_weight=300.0).cost
 
     values, program = np.array([2, 0.8, 0.1, 0.3, 0.2]), jax.jit(jax.value_and_grad(cost))
-    steps = 2e-3 * np.diag(values)
+    steps = 0.12 * np.diag(values)  # Long, since each cost is converged only to 1e-4 of itself.
     expected = [(program(values + h)[0] - program(values - h)[0]) / 2 / h.sum() for h in steps]
-    np.testing.assert_allclose(program(values)[1], expected, rtol=0.03, atol=1.0)
-    assert (np.array(expected)[:2] < -10).all()
+    np.testing.assert_allclose(program(values)[1], expected, rtol=0.05, atol=15)
+    assert (np.array(expected)[[0, 1, 2, 4]] < -30).all()
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,7 @@ class Recovery(NamedTuple):
 
     def time(self, refinements: jax.Array) -> jax.Array:
         """Return the bound on the duration of the recovery."""
-        return self.times[self._is_late(refinements).astype(int)]
+        return jnp.where(self._is_late(refinements), self.times[1], self.times[0])
 
 
 class _Braking(NamedTuple):

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from dptraj._backend.codegen import first_true, short_sum
+from dptraj._backend.loops import INDEX, take
 from dptraj._curve import polynomial
 from dptraj._curve.integrals import length
 from dptraj._curve.piece import evaluate, shift
@@ -231,7 +232,7 @@ def carried_on(guess: Guess, ends: MovingEnds, mesh: Mesh) -> Guess:
     index, (states, durations) = jnp.arange(len(mesh.leg)), guess
     order, higher = len(states), (np.arange(len(states)) > 1)[:, None]
     for end, (outer, inner) in enumerate([(0, 1), (mesh.count - 1, mesh.count - 2)]):
-        before, siblings = durations[outer], mesh.siblings[outer]
+        before, siblings = take(durations, jnp.asarray(outer, INDEX)), mesh.siblings[outer]
         acts = ends.moving[end] & (mesh.count > 1 + end)
         cut = acts & (siblings > 1) & (ends.briefly[end] < before / 2)
         exits = acts & (siblings == 1) & (ends.exits[end] > 0)
