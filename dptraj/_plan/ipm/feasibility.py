@@ -25,8 +25,8 @@ from dptraj._plan.nlp.programme import Programme
 class PhaseOne:
     """Settings of phase one. They were tuned on the benchmark's generated families."""
 
-    # The first delta is this share of the violation, plus a constant that is less for a warm start.
-    share, cold, warm = 0.09, 0.018, 6e-7
+    # The first delta is a constant plus a share of the violation. Both are less for a warm start.
+    cold, warm = (0.06, 0.3), (6e-7, 0.09)
     factor, least = 0.4, 1e-13  # By how much delta falls, and how far.
     # A constraint with less slack than this in the guess stays hard, since it may have no more.
     tight = 1e-3
@@ -40,7 +40,8 @@ class PhaseOne:
 def first_softness(nlp: Programme, values: Values) -> tuple[jax.Array, jax.Array]:
     """Return the first delta, which is zero for a feasible guess, and which constraints get it."""
     worst = worst_violation(nlp, values)
-    softness = jnp.where(nlp.warm, PhaseOne.warm, PhaseOne.cold) + PhaseOne.share * worst
+    warm, cold = (constant + share * worst for constant, share in (PhaseOne.warm, PhaseOne.cold))
+    softness = jnp.where(nlp.warm, warm, cold)
     return jnp.where(worst < 0, 0, softness), (values.slack <= 0) | (values.slack > PhaseOne.tight)
 
 
