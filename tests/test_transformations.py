@@ -146,7 +146,7 @@ def assert_close(found, expected, dtype):
 def test_the_grid_has_every_function():
     public = [getattr(module, name) for module in (dptraj, costs) for name in module.__all__]
     functions = {value.__name__ for value in public if inspect.isfunction(value)}
-    on_the_host = {"random_corridor", "plan_map"}
+    on_the_host = {"random_corridor", "plan_map", "plan_route"}
     assert functions - set(" ".join([*CURVES, *GROUPS]).split()) == on_the_host
 
 

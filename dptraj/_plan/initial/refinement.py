@@ -31,7 +31,11 @@ def recovery_leg(problem: Problem) -> jax.Array:
     starts = jnp.where((index <= first)[:, None], legs.points[:1], legs.points[:-1])
     lengths = jnp.where(index >= first, length(legs.points[1:] - starts), 0)
     passed = ((jnp.cumsum(lengths) < problem.recovery.distance) & (index >= first)).sum()
-    return jnp.where(problem.ends.turns[0], first, jnp.minimum(first + passed, last))
+    # A start that is not heading along the legs recovers in its own polytope, if that has room.
+    start, velocity = problem.states[0, :2]
+    (holds,) = legs.holds((start + velocity * problem.recovery.distance / length(velocity))[None])
+    along = jnp.minimum(first + passed, last)
+    return jnp.where(problem.ends.turns[0] | (holds[first] & ~holds[along]), first, along)
 
 
 def _allotted(problem: Problem, refinements: jax.Array) -> jax.Array:
