@@ -52,7 +52,7 @@ def test_the_way_in_does_not_depend_on_the_weight_or_the_units():
 
     def bend(metre, second):
         arguments = {
-            "corridor": Corridor(corridor.normals, corridor.offsets * metre).padded(
+            "corridor": Corridor(corridor.normals, corridor.offsets * metre, 1e-6 * metre).padded(
                 POLYTOPES, FACES
             ),
             "start": np.array([0, 0, 0.5]) * metre,

@@ -25,7 +25,7 @@ def computed_once(value: Any) -> Any:
     return value / (1 + (bits >> (8 * bits.dtype.itemsize - 1) >> 1).astype(value.dtype))
 
 
-def stored(*arrays: jax.Array) -> tuple[jax.Array, ...]:
+def stored(*arrays: Any) -> tuple[jax.Array, ...]:
     """The arrays, written to memory rather than recomputed for each entry of what uses them."""
     return lax.optimization_barrier(arrays)
 
@@ -95,7 +95,7 @@ def small_product(left: Any, right: Any) -> jax.Array:
     more = -inner % 4
     left, right = jnp.pad(left, ((0, 0), (0, more))), jnp.pad(right, ((0, more), (0, 0)))
 
-    def add(total: jax.Array, first: jax.Array) -> tuple[jax.Array, None]:
+    def add(total: jax.Array, first: Any) -> tuple[jax.Array, None]:
         for k in range(4):
             column = lax.dynamic_slice_in_dim(left, first + k, 1, 1, allow_negative_indices=False)
             row = lax.dynamic_slice_in_dim(right, first + k, 1, 0, allow_negative_indices=False)

@@ -40,7 +40,7 @@ def hinted(function: Callable[..., Result], buffers: int = 0) -> Callable[..., R
         # XLA in JAX 0.10 aborts the process if such a region never reads one of its arguments.
         leaves = jax.tree.leaves(values[: len(values) - buffers])
         firsts = [x[(0,) * x.ndim].astype("float32") for x in leaves if x.size]
-        return function(*values), sum(firsts)
+        return function(*values), sum(firsts[1:], firsts[0])
 
     def wrapped(*values: Any) -> Result:
         if not _hint_enabled():

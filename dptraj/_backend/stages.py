@@ -19,14 +19,18 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 State = TypeVar("State")
 
 
+def _setting(name: str) -> Any:
+    return getattr(jax.config, name)
+
+
 def _signature(arguments: tuple) -> tuple[tuple | None, bool]:
     """Return what decides a program, or None within a trace; and whether there are only types."""
     leaves, tree = jax.tree.flatten(arguments)
-    if is_traced(leaves) or jax.config.jax_disable_jit:
+    if is_traced(leaves) or _setting("jax_disable_jit"):
         return None, False
     abstract = any(type(x) is jax.ShapeDtypeStruct for x in leaves)
     types = tuple((x.shape, x.dtype) for x in leaves)
-    return (tree, types, has_float64(), jax.config.jax_default_device), abstract
+    return (tree, types, has_float64(), _setting("jax_default_device")), abstract
 
 
 def stage(function: Function) -> Function:

@@ -45,7 +45,7 @@ class SplineBasis:
         values = scipy.interpolate.BSpline(self.knots, comb, self.degree)(times, derivative)
         columns = np.searchsorted(self.breaks[1:-1], times, "right")[:, None] + np.arange(width)
         values, free = np.take_along_axis(values, columns % width, 1), ~self.fixed.any(0)
-        return DesignMatrix(values, self.unknowns[columns], free, width * (1 + self.periodic))
+        return DesignMatrix(values, self.unknowns[columns], free, width * (1 + self.periodic))  # type: ignore[arg-type]
 
     def energy(self) -> tuple[DesignMatrix, np.ndarray]:
         """Return a matrix A and weights w, such that the sum of w |A x|^2 is the energy."""

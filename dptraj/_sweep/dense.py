@@ -42,7 +42,7 @@ class Chain(NamedTuple):
     right: Float[Array, "M size"]
     free: Bool[Array, "M size"]
     damping: Float[Array, " M"]
-    count: Int[Array, ""]
+    count: Int[Array, ""]  # type: ignore[assignment]
 
 
 class Solved(NamedTuple):

@@ -110,6 +110,6 @@ class Programme(NamedTuple):
         """A mask of the pieces that are not padding."""
         return jnp.arange(len(self.guess), dtype=self.count.dtype) < self.count
 
-    def total(self, per_piece: jax.Array) -> jax.Array:
+    def total(self, per_piece: jax.Array | float) -> jax.Array:
         """Return the sum over the real pieces."""
         return jnp.where(self.real, per_piece, 0).sum()
