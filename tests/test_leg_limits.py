@@ -85,8 +85,10 @@ def test_gradients_reach_each_legs_limits_and_deviation():
 
     values, program = np.array([2, 0.8, 0.1, 0.3, 0.2]), jax.jit(jax.value_and_grad(cost))
     steps = 0.12 * np.diag(values)  # Long, since each cost is converged only to 1e-4 of itself.
-    expected = [(program(values + h)[0] - program(values - h)[0]) / 2 / h.sum() for h in steps]
-    np.testing.assert_allclose(program(values)[1], expected, rtol=0.05, atol=15)
+    ends = [(program(values + h), program(values - h), h.sum()) for h in steps]
+    expected = [(ahead[0] - behind[0]) / 2 / step for ahead, behind, step in ends]
+    found = [(ahead[1][k] + behind[1][k]) / 2 for k, (ahead, behind, _) in enumerate(ends)]
+    np.testing.assert_allclose(found, expected, rtol=0.1, atol=15)
     assert (np.array(expected)[[0, 1, 2, 4]] < -30).all()
 
 

@@ -72,8 +72,8 @@ def _problem(
         problem = replace(problem, ends=moving_ends.with_turns(ends, legs), legs=legs)
         if options.recover and on_motion(request.limits):
             spare = jnp.where(legs.strict, 0, problem.room - legs.pieces.sum())
-            ample, first = legs.pieces[0] + spare > allocation.FULL_LEG, 0 * legs.last
-            start = problem.bounds.at(first), states[0, 1:], ends.times[0]
+            ample = legs.pieces[0] + spare > allocation.FULL_LEG
+            start = problem.bounds.at(jnp.zeros((), np.uint32)), states[0, 1:], ends.times[0]
             found = recovery.assess(*start, problem.cancellation, ample)
             problem = replace(problem, recovery=found)
     if (curve := settings.warm_start) is not None:

@@ -106,14 +106,14 @@ def _braking(bounds: Bounds, state: jax.Array) -> _Braking:
         turning, over = quickest[k + 2, k + 1], 2 * share * quickest[k + 2, k]
         # Under the limit two derivatives up, y follows a parabola, whose later root this is.
         push = cosine * turning
-        root = push + jnp.sqrt(jnp.maximum(push**2 + over, 0))
+        root = push + jnp.sqrt(jnp.maximum(push**2 + over, 1e-60))
         root = jnp.where(holds & (2 * push**2 + over > 0), root, 0)
         rows.append((now, ratio, turning, jnp.maximum(share * quickest[k + 1, k], root).clip(0)))
     return _Braking(*map(jnp.stack, zip(*rows, strict=True)))
 
 
 def _state(derivatives: jax.Array) -> jax.Array:
-    return jnp.pad(jax.lax.stop_gradient(derivatives), ((1, 2), (0, 0)))
+    return jnp.pad(derivatives, ((1, 2), (0, 0)))
 
 
 def longest(limits: Limits, rows: Limits | None, derivatives: jax.Array) -> jax.Array:
@@ -137,7 +137,6 @@ def assess(
         ample: whether there are pieces to spare.
         margin: the share of a limit that rounding the result may cost.
     """
-    bounds, stopping = jax.lax.stop_gradient((bounds, stopping))
     state, s, limits = _state(derivatives), len(derivatives) + 1, bounds.limits
     braking, taylor, rows = _braking(bounds, state), state / factorials(s + 2), []
     for row, now, ratio, turning, least in zip(on_motion(limits).values(), *braking, strict=True):

@@ -131,7 +131,9 @@ def initial_guess(problem: Problem, mesh: Mesh) -> InitialGuess:
         guess = guess.slowed(jnp.ones(len(least)).at[mesh.leg].max(slower)[mesh.leg])
     if warm is not None:
         warmed, near = mesh.warm & (mesh.place < lead), mesh.warm & warm.arrived
-        guess = guess.unless(warmed, warm_start.resample(warm, mesh, lead, order))
+        guess = guess.unless(
+            warmed, warm_start.resample(lax.stop_gradient(warm), mesh, lead, order)
+        )
         shortest = jnp.minimum(shortest, jnp.where(warmed, _UNDISTURBED * guess.durations, np.inf))
 
     fastest, times = jnp.isinf(problem.time_weight), None
