@@ -88,6 +88,11 @@ class _Braking(NamedTuple):
     turning: Float[Array, " limits"]
     least: Float[Array, " limits"]
 
+    @property
+    def longest(self) -> jax.Array:
+        """The time that a recovery may take."""
+        return _FACTOR * self.least.max() + _SECONDS
+
 
 def _braking(bounds: Bounds, state: jax.Array) -> _Braking:
     """Analyse a ``state`` (s + 2, D) of derivatives, under the bounds of one leg."""
@@ -124,7 +129,7 @@ def longest(limits: Limits, rows: Limits | None, derivatives: jax.Array) -> jax.
     if not on_motion(limits):
         return jnp.asarray(_SECONDS)
     bounds = Bounds.of(limits, rows).at(jnp.zeros((), int))
-    return _FACTOR * _braking(bounds, _state(derivatives)).least.max() + _SECONDS
+    return _braking(bounds, _state(derivatives)).longest
 
 
 def assess(
@@ -162,7 +167,7 @@ def assess(
         excess=jnp.where(relaxed, worst + 2 * margin + 1e-6, 0),
         lowest=lowest,
         certain=(soon > FEASIBILITY_TOLERANCE).any(),
-        times=jnp.stack([aim, _FACTOR * least + _SECONDS]),
+        times=jnp.stack([aim, braking.longest]),
         ample=ample | higher.any(),
         ramp=jnp.where(higher.any(), jnp.minimum(sooner / aim, 1 - _RAMP), _RAMP),
         distance=jnp.where(lowest, distances, 0).max(),

@@ -37,6 +37,7 @@ class InitialGuess(NamedTuple):
         length: the unit in which a face is violated.
         near: whether the guess is a warm start that reaches the goal.
         least: the least duration of each piece, if its yaw needs one.
+        relaxed: the result of `relaxed_pieces`.
     """
 
     guess: Guess
@@ -45,6 +46,7 @@ class InitialGuess(NamedTuple):
     near: Bool[Array, ""]
     times: FixedTimes | None
     least: Float[Array, " M"] | None
+    relaxed: Int[Array, " limits"] | None
 
 
 def relaxed_pieces(problem: Problem, mesh: Mesh) -> Int[Array, " limits"] | None:
@@ -115,8 +117,8 @@ def initial_guess(problem: Problem, mesh: Mesh) -> InitialGuess:
     warm, order, index = problem.warm_start, problem.variables.order, jnp.arange(len(mesh.leg))
     lead, relaxed = 0 * mesh.leg, relaxed_pieces(problem, mesh)
     if relaxed is not None:
-        own = (mesh.leg == recovery_leg(problem)) & (index < relaxed.max())
-        lead = jnp.where(mesh.leg == recovery_leg(problem), own.sum(), 0)
+        ending = mesh.leg == recovery_leg(problem)
+        lead = jnp.where(ending, (ending & (index < relaxed.max())).sum(), 0)
     if warm is not None:
         lead = jnp.where(mesh.warm, warm.lead(mesh), lead)
     guess, (shortest, power, mean_leg) = _along_legs(problem, mesh, lead)
@@ -147,4 +149,4 @@ def initial_guess(problem: Problem, mesh: Mesh) -> InitialGuess:
         fastest |= times.timed[mesh.count - 1]
     power, length = lax.stop_gradient((power, problem.reach + _LEAST_REACH * mean_leg))
     costs = Costs(jnp.where(fastest, _FASTEST * power, problem.time_weight), shortest, power)
-    return InitialGuess(lax.stop_gradient(guess), costs, length, near, times, least)
+    return InitialGuess(lax.stop_gradient(guess), costs, length, near, times, least, relaxed)

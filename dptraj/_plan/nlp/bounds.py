@@ -13,7 +13,7 @@ from jax import lax
 
 from dptraj._limits import Limits, on_height, on_motion
 from dptraj._limits.kinds import ball, up
-from dptraj._plan.initial.guess import InitialGuess, relaxed_pieces
+from dptraj._plan.initial.guess import InitialGuess
 from dptraj._plan.mesh import Mesh
 from dptraj._plan.nlp.constraints import body_rate
 from dptraj._plan.nlp.constraints.cones import Cones
@@ -84,9 +84,9 @@ def heights(
     return Faces(normals.mT / unit, jnp.where(idle.transpose(2, 0, 1), INACTIVE, offsets))
 
 
-def limits(problem: Problem, mesh: Mesh) -> list[Constraint]:
+def limits(problem: Problem, mesh: Mesh, start: InitialGuess) -> list[Constraint]:
     """Return the limits on motion: one family of cones for each derivative, and any body rate."""
-    variables, relaxed = problem.variables, relaxed_pieces(problem, mesh)
+    variables, relaxed = problem.variables, start.relaxed
 
     def one(limits: Limits, lifted: Limits, piece: jax.Array) -> list[Constraint]:
         rows, off, gravity = on_motion(limits), on_motion(lifted), jnp.asarray(limits.gravity)
@@ -148,8 +148,8 @@ def durations(problem: Problem, mesh: Mesh, start: InitialGuess) -> Iterator[Con
         turns = start.least > 0
         logarithm = jnp.log(jnp.where(turns, start.least, 1)) + problem.cancellation
         lower = jnp.where(turns, -logarithm, INACTIVE)
-    if problem.recovery is not None and (relaxed := relaxed_pieces(problem, mesh)) is not None:
-        within = jnp.arange(len(mesh.leg)) < relaxed.max()
+    if problem.recovery is not None and start.relaxed is not None:
+        within = jnp.arange(len(mesh.leg)) < start.relaxed.max()
         total = jnp.where(within, start.guess.durations, 1e-99).sum()
         share = jnp.log(problem.recovery.time(mesh.refinements) * start.guess.durations / total)
         upper = jnp.where(within, share - 1e-5, INACTIVE)

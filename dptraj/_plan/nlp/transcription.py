@@ -67,7 +67,7 @@ def transcribe(problem: Problem, mesh: Mesh) -> Programme:
     guess, fixed = _at_waypoints(problem, mesh, start.guess)
     families = [
         *bounds.region(problem, mesh, start.length),
-        *bounds.limits(problem, mesh),
+        *bounds.limits(problem, mesh, start),
         *bounds.gates(problem, mesh),
         *bounds.durations(problem, mesh, start),
     ]

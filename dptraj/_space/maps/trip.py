@@ -46,18 +46,10 @@ class Trip:
         self.stops = np.array([self._placed(name, point) for name, point in named.items()])
         lower, upper = (x.copy() for x in world._bounds)
         lower[2:], upper[2:] = lower[2:].clip(heights[0]), upper[2:].clip(max=heights[1])
-        if (
-            len(upper) > 2
-            and 0
-            <= upper[2] - lower[2]
-            < _THINNEST * self.radius
-            < np.ptp(world._bounds, axis=0)[2]
-        ):
+        thinnest, height = _THINNEST * self.radius, np.ptp(world._bounds, axis=0)[-1]
+        if len(upper) > 2 and 0 <= upper[2] - lower[2] < thinnest < height:
             # The search needs some thickness. The planner keeps to the true heights.
-            lower[2], upper[2] = (
-                lower[2] - _THINNEST * self.radius,
-                upper[2] + _THINNEST * self.radius,
-            )
+            lower[2], upper[2] = lower[2] - thinnest, upper[2] + thinnest
         if (flat := upper <= lower).any():
             raise ValueError(
                 f"the bounds leave no room along {'xyz'[flat.argmax()]}: they run from "
