@@ -156,6 +156,10 @@ def _load(path: Path) -> Any:
         with suppress(Exception), _silenced_xla_log():
             from jax.experimental.serialize_executable import deserialize_and_load
 
+            if b"lapack_" in content:
+                # JAX binds LAPACK only while it lowers a call to it, and an unbound call crashes.
+                # Lowering any one routine binds them all.
+                jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
             code, inputs, outputs = pickle.loads(content)
             return deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
     return None
