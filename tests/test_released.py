@@ -4,6 +4,8 @@ import importlib
 import json
 import pickle
 import shutil
+import zipfile
+from itertools import combinations
 from pathlib import Path
 
 import interface
@@ -16,12 +18,16 @@ import dptraj
 from dptraj import io
 from dptraj._cli import main
 
-FIRST, SECOND = FOLDERS = [Path(__file__).parent / "released" / x for x in ("a3d02e5", "c35141b")]
+RELEASES = "a3d02e5", "c35141b", "f5f12bc"
+FIRST, SECOND, THIRD = FOLDERS = [Path(__file__).parent / "released" / x for x in RELEASES]
 POINTS = np.array([[0, 0, 1], [1, 0, 1], [1, 2, 1.5], [0, 2, 1]])
 DURATIONS, HEADINGS = [1.5, 2, 1.25], [0, 0.5, 1.5, 3]
 FLIGHT = spline_flight(POINTS, DURATIONS)
 ORIGIN = (52.2, 0.1, 15.0)
-EXPORTED = "BodyState Corridor Limits Minimum Peak Pins Plan Report Trajectory".split()  # noqa: SIM905
+EXPORTED = "BodyState Corridor Limits Minimum Peak Pins Plan Report Separation Trajectory".split()  # noqa: SIM905
+FORMATIONS = np.array([[[0, 0, 1], [2, 0, 1], [1, 1, 1.5]], [[2, 0, 1], [0, 0, 1], [1, -1, 1.5]]])
+RADIUS = 0.2
+since_second = pytest.mark.parametrize("folder", FOLDERS[1:], ids=RELEASES[1:])
 
 
 @pytest.fixture(params=FOLDERS, ids=lambda folder: folder.name)
@@ -104,8 +110,9 @@ def assert_same_table(*paths, tolerance=1e-12):
     np.testing.assert_allclose(now[1:].astype(float), before[1:].astype(float), atol=tolerance)
 
 
-def test_trajectory_json_2_keeps_its_origin_and_is_written_back_unchanged(tmp_path):
-    path = SECOND / "origin.json"
+@since_second
+def test_trajectory_json_2_keeps_its_origin_and_is_written_back_unchanged(folder, tmp_path):
+    path = folder / "origin.json"
     trajectory, yaw = io.read_trajectory(path)
     assert document(path)["version"] == 2 and io.read_origin(path) == ORIGIN
     np.testing.assert_allclose(densely(trajectory), densely(FLIGHT), atol=1e-12)
@@ -114,12 +121,29 @@ def test_trajectory_json_2_keeps_its_origin_and_is_written_back_unchanged(tmp_pa
     assert (tmp_path / path.name).read_text() == path.read_text()
 
 
-def test_samples_keep_their_places_on_earth(tmp_path):
-    flight = io.read_trajectory(SECOND / "origin.json")
+@since_second
+def test_samples_keep_their_places_on_earth(folder, tmp_path):
+    flight = io.read_trajectory(folder / "origin.json")
     io.write_trajectory(tmp_path / "origin.csv", *flight, rate=2, origin=ORIGIN)
-    assert_same_table(tmp_path / "origin.csv", SECOND / "origin.csv", tolerance=1e-9)
-    route = io.read_waypoints(SECOND / "origin.csv")
+    assert_same_table(tmp_path / "origin.csv", folder / "origin.csv", tolerance=1e-9)
+    route = io.read_waypoints(folder / "origin.csv")
     np.testing.assert_allclose(route.positions, values(FLIGHT, route.times), atol=1e-12)
+
+
+@pytest.mark.parametrize(("name", "origin"), [("ned.csv", None), ("origin-ned.csv", ORIGIN)])
+def test_ned_tables_keep_their_axes_and_their_columns(name, origin, tmp_path):
+    flight, yaw = io.read_trajectory(THIRD / "yaw.json")
+    table = np.loadtxt(THIRD / name, delimiter=",", skiprows=1)
+    times = table[:, 0]
+    states = [values(FLIGHT, times, k)[:, [1, 0, 2]] * [[1, 1, -1]] for k in range(3)]
+    turning = [np.pi / 2 - values(yaw, times), -values(yaw, times, 1)]
+    np.testing.assert_allclose(table[:, 1:12], np.hstack(states + turning), atol=1e-11)
+    route = io.read_waypoints(THIRD / name)
+    np.testing.assert_array_equal(route.times, [*np.arange(10) / 2, 4.75])
+    np.testing.assert_allclose(route.positions, values(FLIGHT, times), atol=1e-12)
+    np.testing.assert_allclose(route.yaw[[0, 3, 7, 10]], HEADINGS, atol=1e-12)
+    io.write_trajectory(tmp_path / name, flight, yaw, rate=2, origin=origin, frame="ned")
+    assert_same_table(tmp_path / name, THIRD / name, tolerance=1e-9)
 
 
 def test_samples_load_as_waypoints(folder):
@@ -127,6 +151,59 @@ def test_samples_load_as_waypoints(folder):
     np.testing.assert_array_equal(route.times, [*np.arange(10) / 2, 4.75])
     np.testing.assert_allclose(route.positions, values(FLIGHT, route.times), atol=1e-12)
     np.testing.assert_allclose(route.yaw[[0, 3, 7, 10]], HEADINGS, atol=1e-12)
+
+
+def least_separation(positions):
+    """The separation of vehicles whose positions (N, T, D) are sampled at the same times."""
+    gaps = (np.linalg.norm(a - b, axis=1).min() for a, b in combinations(positions, 2))
+    return min(gaps) / (2 * RADIUS)
+
+
+def assert_changes_formation(flights, separation):
+    positions = np.stack([densely(flight) for flight in flights])
+    np.testing.assert_allclose(positions[:, [0, -1]].swapaxes(0, 1), FORMATIONS, atol=1e-9)
+    assert all(peak(flight, 1) <= 2 and peak(flight, 2) <= 3 for flight in flights)
+    assert separation.ok and separation.value == pytest.approx(least_separation(positions), 1e-4)
+
+
+@pytest.mark.parametrize(("name", "format"), [("swarm", "json"), ("swarm-crazyflie", "crazyflie")])
+def test_a_swarm_folder_loads_whole_and_is_written_back_unchanged(name, format, tmp_path):
+    paths = sorted((THIRD / name).iterdir())
+    assert [path.stem for path in paths] == ["vehicle-1", "vehicle-2", "vehicle-3"]
+    flights = [io.read_trajectory(path)[0] for path in paths]
+    assert_changes_formation(flights, dptraj.separation(flights, RADIUS))
+    for path, flight in zip(paths, flights, strict=True):
+        io.write_trajectory(tmp_path / path.name, flight, format=format)
+        assert (tmp_path / path.name).read_text() == path.read_text()
+
+
+def show_tables(path):
+    """The lines of each file in a show's zip."""
+    with zipfile.ZipFile(path) as archive:
+        return {name: archive.read(name).decode().splitlines() for name in archive.namelist()}
+
+
+def test_a_show_is_read_as_the_straight_lines_between_its_samples(capsys):
+    tables = show_tables(THIRD / "show.zip").values()
+    rows = np.stack([np.loadtxt(lines[1:], delimiter=",") for lines in tables])
+    times, positions = rows[0, :, 0] / 1000, rows[..., 1:4]
+    np.testing.assert_allclose(positions[:, [0, -1]].swapaxes(0, 1), FORMATIONS, atol=1e-6)
+    dense = np.linspace(0, times[-1], 40001)
+    lines = [np.column_stack([np.interp(dense, times, x) for x in p.T]) for p in positions]
+    speeds = np.linalg.norm(np.diff(positions, axis=1), axis=2) / np.diff(times)[None]
+    assert main(["check", str(THIRD / "show.zip"), "--radius", str(RADIUS), "--json"]) == 0
+    summary = json.loads(capsys.readouterr().out)
+    assert summary["vehicles"] == 3 and summary["duration"] == pytest.approx(times[-1])
+    assert summary["separation"]["value"] == pytest.approx(least_separation(lines), rel=1e-5)
+    assert summary["peaks"]["speed"]["value"] == pytest.approx(speeds.max(), rel=1e-5)
+
+
+def test_a_show_keeps_its_file_names_and_columns(tmp_path):
+    formations = [str(THIRD / name) for name in ("first.csv", "second.csv")]
+    flags = f"--radius {RADIUS} --speed 2 --acceleration 3 --quiet -o".split()
+    assert main(["swarm", *formations, *flags, str(tmp_path / "show.zip")]) == 0
+    now, before = show_tables(tmp_path / "show.zip"), show_tables(THIRD / "show.zip")
+    assert [*now] == [*before] and all(now[name][:2] == before[name][:2] for name in before)
 
 
 def test_a_corridor_loads_whole(folder):
@@ -138,7 +215,7 @@ def test_a_corridor_loads_whole(folder):
 
 def test_pickled_records_open(folder):
     records = records_of(folder)
-    assert len(records) == {FIRST: 11, SECOND: 13}[folder]
+    assert len(records) == {FIRST: 11, SECOND: 13, THIRD: 15}[folder]
     assert records["Status"] is dptraj.Status.STALLED
     np.testing.assert_allclose(records["Trajectory"](1.5), POINTS[1], atol=1e-12)
     plan = records["Plan"]
@@ -146,8 +223,9 @@ def test_pickled_records_open(folder):
     assert dptraj.check(plan.trajectory, records["Limits"], records["Corridor"]).ok
 
 
-def test_every_public_type_is_pickled_and_has_every_attribute():
-    records, names = records_of(SECOND), document(SECOND / "interface.json")["names"]
+@since_second
+def test_every_public_type_is_pickled_and_has_every_attribute(folder):
+    records, names = records_of(folder), document(folder / "interface.json")["names"]
     classes = [name.removesuffix(".__init__") for name in names if name.endswith(".__init__")]
     classes.remove("dptraj.io.RotorPyTrajectory")  # SciPy's part of it opens in one version only.
     assert {"Status", *(name.split(".")[-1] for name in classes)} == set(records)
@@ -159,8 +237,9 @@ def test_every_public_type_is_pickled_and_has_every_attribute():
             getattr(records[name], member)
 
 
-def test_pickled_records_keep_their_meaning():
-    records = records_of(SECOND)
+@since_second
+def test_pickled_records_keep_their_meaning(folder):
+    records = records_of(folder)
     assert not records["Report"].ok and records["Report"].max_speed == records["Peak"].value
     assert records["Peak"].excess == pytest.approx(peak(FLIGHT, 1) - 1, rel=1e-5)
     assert records["Pins"].mask.all((1, 2)).tolist() == [True, True, False, True]
@@ -172,8 +251,35 @@ def test_pickled_records_keep_their_meaning():
     assert 0 < gaps.max() <= records["Fit"].deviation
 
 
-def test_pickled_plans_from_each_planner_open():
-    plans, limits = unpickled(SECOND / "plans.pickle"), records_of(SECOND)["Limits"]
+def test_pickled_swarm_records_keep_their_meaning():
+    records = records_of(THIRD)
+    passing, plan = records["Separation"], records["SwarmPlan"]
+    assert not passing and passing.pair.tolist() == [0, 1]
+    assert (passing.value, passing.time) == pytest.approx((0.5, 1))
+    batch = zip(plan.trajectory.coefficients, plan.trajectory.durations, strict=True)
+    flights = [dptraj.Trajectory(*arrays) for arrays in batch]
+    assert_changes_formation(flights, plan.separation)
+    assert plan and plan.report.ok and plan.assignment.tolist() == [[0, 1, 2]] * 2
+    np.testing.assert_allclose(plan.arrivals, knots(flights[0])[[0, -1]])
+    assert plan.report.max_speed == pytest.approx(max(peak(x, 1) for x in flights), rel=1e-4)
+
+
+def test_a_pickled_route_plan_passes_its_waypoints():
+    plan = unpickled(THIRD / "plans.pickle")["route"]
+    np.testing.assert_allclose(values(plan.trajectory, plan.arrivals), POINTS, atol=1e-6)
+    np.testing.assert_allclose(values(plan.yaw, plan.arrivals)[:, 0], HEADINGS, atol=1e-6)
+
+
+def test_a_pickled_mission_keeps_its_points_and_its_speed():
+    route = unpickled(THIRD / "mission.pickle")
+    np.testing.assert_allclose(route.origin, [-41.3, 174.8, 120])
+    np.testing.assert_allclose(route.positions, [[0, 0, 0], [0, 0, 10], [30, 40, 10]], atol=0.01)
+    assert route.mission.speeds[-1, 0] == 3
+
+
+@since_second
+def test_pickled_plans_from_each_planner_open(folder):
+    plans, limits = unpickled(folder / "plans.pickle"), records_of(folder)["Limits"]
     for name, plan in plans.items():
         again = jax.tree.map(np.copy, plan)
         assert bool(plan) == bool(again.ok) == (name != "rushed") and again.message == plan.message
@@ -189,18 +295,20 @@ def test_pickled_plans_from_each_planner_open():
     assert dptraj.check(around.trajectory, limits, around.corridor).ok
 
 
+@since_second
 @pytest.mark.parametrize("name", ["points", "grid", "used"])
-def test_a_pickled_map_still_measures_and_finds_a_way(name):
-    world = (unpickled(SECOND / "maps.pickle") | {"points": records_of(SECOND)["Map"]})[name]
+def test_a_pickled_map_still_measures_and_finds_a_way(folder, name):
+    world = (unpickled(folder / "maps.pickle") | {"points": records_of(folder)["Map"]})[name]
     assert (world.lower.tolist(), world.upper.tolist()) == ([0, -1], [4, 2])
     assert world.distance([1.0, 0], 0.25) == pytest.approx(1, abs=0.25)
     assert world.clearance(spline_flight([[0, 0], [1, 0]], [1])) == pytest.approx(1, rel=1e-3)
     assert len(world.corridor([0.5, 0], [3.5, 0], 0.3)) > 1
 
 
-def test_exported_pytrees_are_rebuilt():
-    exported = jax.export.deserialize(bytearray((SECOND / "records.exported").read_bytes()))
-    records = records_of(SECOND) | {"Plan": unpickled(SECOND / "plans.pickle")["waypoints"]}
+@since_second
+def test_exported_pytrees_are_rebuilt(folder):
+    exported = jax.export.deserialize(bytearray((folder / "records.exported").read_bytes()))
+    records = records_of(folder) | {"Plan": unpickled(folder / "plans.pickle")["waypoints"]}
     trees = {name: x for name, x in records.items() if name in EXPORTED}
     rebuilt = jax.tree.unflatten(exported.out_tree, jax.tree.leaves(trees))
     assert jax.tree.structure(rebuilt) == jax.tree.structure(trees)
@@ -230,7 +338,9 @@ def test_a_summary_keeps_its_keys(folder, command, tmp_path, monkeypatch, capsys
     monkeypatch.chdir(shutil.copytree(folder, tmp_path / "files"))
     code, before = document(folder / "summaries.json")[command]
     assert main([*command.split(), "--json", "--quiet"]) == code
-    settled = ["limit", "value", "duration", "energy", "deviation", "yaw_deviation"]
+    settled = ["limit", "value", "duration", "energy", "deviation", "yaw_deviation", "vehicles"]
     if command.startswith(("plan route.csv", "plan wall.xyz")):
         settled = ["duration"]  # Flights of nearly one cost differ in the peaks that are free.
+    if command.startswith("swarm"):
+        settled = ["vehicles"]  # The search is local, and a better one may find other flights.
     assert_covers(json.loads(capsys.readouterr().out), before, settled)
