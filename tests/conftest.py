@@ -42,9 +42,10 @@ gc.set_threshold(200_000, 50, 50)  # Tracing makes many objects and little garba
 
 # The files that take longest go first, so that no worker is left alone with one at the end.
 LONGEST = """refusals plan_mission transformations docs scans replanning plan_map solve_gradients
-    leg_limits heights itinerary running_cost plan_waypoints body_rate plan_corridor schedules
+    leg_limits heights itinerary running_cost plan_waypoints body_rate plan_corridor tiles
     cli_plan axis_limits check cli_routes count closures solve_accuracy limit_table sharding lbfgs
-    plan_route released records costs backend pins_and_loops cache deployment page""".split()  # noqa: SIM905
+    plan_route stored_programs accelerators
+    released records costs backend pins_and_loops cache deployment page""".split()  # noqa: SIM905
 
 
 def pytest_configure(config):

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 from oracles import clamped_spline, dense_kkt, error, knots, route
-from test_schedules import accelerator_schedule  # noqa: F401
+from test_accelerators import as_on_a_gpu  # noqa: F401
 
 import dptraj
 from dptraj import Limits, Pins, io
@@ -77,7 +77,7 @@ def test_a_batch_of_mixed_lengths_and_its_gradients(order, forward_mode):
 @pytest.mark.slow
 def test_pins_and_loops(periodic, accelerated, forward_mode, request):
     if accelerated:
-        request.getfixturevalue("accelerator_schedule")
+        request.getfixturevalue("as_on_a_gpu")
     rng = np.random.default_rng(0)
     waypoints, durations = route(1, 11, 3, 2)
     values = rng.normal(size=(12 - periodic, 1, 2))

@@ -10,6 +10,7 @@ from benchmarks import precision
 from oracles import clamped_spline, error, exact_coefficients, knots, route, sample
 
 import dptraj
+from dptraj._sweep.methods import CHOLESKY_SPREAD
 
 
 def worst(trajectory, exact, durations, derivatives=(0, 1, 2)):
@@ -87,6 +88,18 @@ def test_float32_holds_on_runs_of_short_pieces():
         waypoints, durations = single(waypoints, np.where(durations < 0.8, 0.03, 30))
         exact = exact_coefficients(waypoints, durations, 4)
         assert worst(dptraj.solve(waypoints, durations), exact, durations) < 1e-3
+
+
+@pytest.mark.parametrize("s", [2, 3, 4, 5, 6])
+def test_cholesky_holds_to_its_widest_spread_with_free_ends_and_pins(s):
+    rng, spread = np.random.default_rng(s), 0.999 * 0.4 * CHOLESKY_SPREAD[s]
+    for trial in range(20):  # Runs of short pieces among long ones.
+        durations = spread ** (rng.integers(2, size=8) - 0.5)
+        waypoints, values = rng.uniform(-16, 16, (9, 1)), rng.normal(size=(9, s - 1, 1))
+        pins = dptraj.Pins(values, values > [0.8, 9][trial % 2])
+        found = dptraj.solve(waypoints, durations, s, pins=pins)
+        exact = dptraj.solve(waypoints, durations, s, pins=pins, method="sqrt").coefficients
+        assert worst(found, exact, durations) < 3e-8
 
 
 def test_map_coordinates_lose_nothing_in_float64():

@@ -124,6 +124,16 @@ class Closure:
         """Return whether the function uses the argument at this position."""
         return any(argument in step.inputs for step in self.code.steps)
 
+    @property
+    def is_straight_line(self) -> bool:
+        """Return whether the function has no loop, branch or side effect."""
+        equations = [step.equation for step in self.code.steps]
+        nested = (
+            x.primitive.name in ("while", "scan", "cond") or x.params.get("num_consts")
+            for x in equations
+        )
+        return not any(nested) and not any(x.effects for x in equations)
+
     def narrowed(self) -> "Closure":
         """Return the closure with each leaf in its traced dtype, so that no loop converts it."""
         pairs = zip(self.leaves, self.code.leaves, strict=True)

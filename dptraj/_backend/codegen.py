@@ -4,6 +4,7 @@ A *kernel* is a loop that XLA:CPU compiles as one function: see `kernel.py`.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from math import gcd
 from typing import Any
 
@@ -16,6 +17,7 @@ _FUSED_PARTS = 8  # XLA fuses a concatenation of up to this many parts.
 # The newest XLA hands a reduction of more values than this to a library, which makes it a kernel of
 # its own. That of JAX 0.10 does so at a larger size, which is `kernel._LARGEST_REDUCTION`.
 LARGEST_REDUCTION = 4095
+_MOST_TERMS = 128  # A longer sum takes too long to compile if it is written out.
 _LONGEST_COLUMN = 28  # LLVM unrolls a sum of up to this many values.
 
 
@@ -74,8 +76,15 @@ def extremes(values: Any) -> tuple[Any, Any]:
 
 def short_sum(values: jax.Array, axis: int) -> jax.Array:
     """Sum ``values`` over a short axis, term by term, so that XLA can fuse the sum."""
+    if values.shape[axis] > _MOST_TERMS:
+        return values.sum(axis)
     first, *rest = (lax.index_in_dim(values, i, axis, False) for i in range(values.shape[axis]))
     return sum(rest, first)
+
+
+def short_max(values: jax.Array) -> jax.Array:
+    """Return the maximum over a short first axis, term by term, so that XLA can fuse it."""
+    return reduce(lax.max, (lax.index_in_dim(values, i, 0, False) for i in range(len(values))))
 
 
 def kernel_sum(values: jax.Array, axis: int) -> jax.Array:
@@ -103,6 +112,16 @@ def matrix_product(matrix: np.ndarray, values: jax.Array, written_out: bool) -> 
     rows = ((0, -len(values) % 6), (0, 0))
     parts = tuple(jnp.pad(x, rows).reshape(-1, 6, x.shape[1]) for x in (matrix.T, values))
     return materialised(lax.scan(add, total, parts)[0])[0]
+
+
+def constant_product(matrix: np.ndarray, values: jax.Array) -> jax.Array:
+    """Multiply a constant (..., K) by values (K, ...), written out so that XLA fuses it."""
+    columns = np.expand_dims(np.moveaxis(matrix, -1, 0), tuple(range(1 - values.ndim, 0)))
+    rows = (lax.index_in_dim(values, k, 0, False) for k in range(len(values)))
+    terms = (
+        a * lax.expand_dims(b, range(matrix.ndim - 1)) for a, b in zip(columns, rows, strict=True)
+    )
+    return reduce(jnp.add, terms)
 
 
 def small_product(left: Any, right: Any) -> jax.Array:
@@ -203,14 +222,6 @@ def true_indices(flags: jax.Array) -> jax.Array:
     index = jnp.arange(len(flags))
     places = jnp.where(flags, jnp.cumsum(flags.astype(int)) - 1, len(flags))
     return jnp.zeros_like(index).at[places].set(index, mode="drop")
-
-
-def choose_index(flag: jax.Array, if_true: jax.Array, if_false: jax.Array) -> jax.Array:
-    """Return ``jnp.where(flag, if_true, if_false)`` for integers, by arithmetic.
-
-    JAX 0.10 cannot shard `jnp.where` explicitly here.
-    """
-    return if_false + flag.astype(if_false.dtype) * (if_true - if_false)
 
 
 def one_or_nan(flag: Any, dtype: np.dtype) -> jax.Array:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from dptraj._backend.loops import INDEX, put, take
-from dptraj._backend.primitive import Arrays, Batch, deferred, type_like
+from dptraj._backend.primitive import Arrays, Batch, as_operands, deferred, type_like
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata
@@ -29,18 +29,17 @@ _LIBRARY_CALLS = ("dot_general", "sort", "scatter")
 _LARGEST_REDUCTION = 2**14
 
 
-def hinted(function: Callable[..., Result], buffers: int = 0) -> Callable[..., Result]:
+def hinted(function: Callable[..., Result]) -> Callable[..., Result]:
     """Wrap a function of array pytrees so that XLA:CPU compiles it as one kernel.
 
     This is for use in `Program.on_one_cpu`. The hint is left off if the function has an operation
-    that XLA hands to a library. The last ``buffers`` arguments are arrays that the function
-    overwrites, and are not copied.
+    that XLA hands to a library.
     """
 
     @jax.jit
     def call(*values: Any) -> tuple[Result, jax.Array]:
         # XLA in JAX 0.10 aborts the process if such a region never reads one of its arguments.
-        leaves = jax.tree.leaves(values[: len(values) - buffers])
+        leaves = jax.tree.leaves(values)
         firsts = [x[(0,) * x.ndim].astype("float32") for x in leaves if x.size]
         return function(*values), sum(firsts[1:], firsts[0])
 
@@ -88,11 +87,12 @@ class _Kernel:
     function: Any  # It is jitted, and maps flat operands to any pytree.
     traced: Any
     hint: bool
+    float64 = False
 
     def result_types(self, operands: Arrays) -> Sequence[Any]:
         return self.traced.jaxpr.out_avals
 
-    def portable(self, operands: Arrays, accelerated: bool = False, size: int = 1) -> Arrays:
+    def portable(self, operands: Arrays) -> Arrays:
         try:
             from jax.extend.core import jaxpr_as_fun
         except ImportError:  # Then it is traced a second time.
@@ -116,10 +116,7 @@ def one_kernel(function: Callable[..., Result], hint: bool = True) -> Callable[.
 
     def wrapped(*arguments: Any) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
-        operands = list(map(jnp.asarray, leaves))
-        # Under `jax.shard_map`, if one operand varies over an axis, all will when they are lowered.
-        if jax.sharding.get_abstract_mesh().manual_axes:
-            operands = jax.lax.optimization_barrier(operands)
+        operands = as_operands(leaves)
 
         @jax.jit
         def kernel(*operands: jax.Array) -> Result:
@@ -151,6 +148,7 @@ class _Rows:
     row: _Kernel
     shared: int
     spare: int
+    float64 = False
 
     def _split(self, operands: Arrays) -> tuple[jax.Array, Arrays, Arrays, Arrays]:
         middle, end = 1 + self.shared, len(operands) - self.spare
@@ -163,7 +161,7 @@ class _Rows:
             for like in self.row.result_types(operands)
         ]
 
-    def portable(self, operands: Arrays, accelerated: bool = False, size: int = 1) -> Arrays:
+    def portable(self, operands: Arrays) -> Arrays:
         count, shared, mapped, spare = self._split(operands)
 
         def one(index: jax.Array, rows: Arrays, others: Arrays) -> Arrays:
@@ -221,9 +219,7 @@ def map_rows(
     """
     leaves, structure = jax.tree.flatten((shared, mapped))
     defaults, shared_count = jax.tree.leaves(into), len(jax.tree.leaves(shared))
-    operands = [count.astype(INDEX), *map(jnp.asarray, leaves), *defaults]
-    if jax.sharding.get_abstract_mesh().manual_axes:
-        operands = jax.lax.optimization_barrier(operands)
+    operands = as_operands([count.astype(INDEX), *leaves, *defaults])
 
     @jax.jit
     def row(*operands: jax.Array) -> Result:

@@ -18,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from dptraj._backend.codegen import pick_clamped
+from dptraj._backend.codegen import pick, pick_clamped
 from dptraj._backend.kernel import hinted, unfused
-from dptraj._backend.loops import INDEX, Buffer
+from dptraj._backend.loops import INDEX
 from dptraj._backend.primitive import define, is_local, reshaped
 
 _MIN_LOOP_SAMPLES = 256  # With fewer samples than this, a loop only costs compile time.
@@ -34,6 +34,9 @@ class Basis(Protocol):
 
     def weights(self, which: np.ndarray, x: jax.Array) -> jax.Array:
         """Return the values at a scalar x of the basis functions with indices ``which``."""
+
+    def simplified(self, table: jax.Array) -> tuple[jax.Array, "Basis"]:
+        """Return a table and a basis that give the same sums, with less work for each sample."""
 
     def slope(self) -> "Basis":
         """Return the basis of the derivatives with respect to x."""
@@ -88,21 +91,28 @@ class _Job:
         return one(first, index, x)
 
     def on_one_cpu(self, first: jax.Array, index: jax.Array, x: jax.Array) -> jax.Array:
-        if not self.transposed:
-            scalar_rows = prod(self.shape[1:]) == 1  # Then there are no gathered rows to store.
-            return (self.portable if scalar_rows else unfused(self.portable))(first, index, x)
         (count, size, width), tables = self.shape, prod(x.shape[: self.depth])
         starts = count * jnp.arange(tables, dtype=INDEX)[:, None]
         rows = jnp.clip(index, 0, count - 1).astype(INDEX).reshape(tables, -1) + starts
+        if not self.transposed:
+            table, basis = first.reshape(-1, size, width), self.basis
+            if x.size >= 4 * len(table):
+                table, basis = basis.simplified(table)
 
-        def add(table: Buffer, sample: tuple) -> tuple[Buffer, None]:
+            def gather(table: jax.Array, rows: jax.Array, x: jax.Array) -> jax.Array:
+                return basis.combine(pick(table, rows), x)
+
+            scalar_rows = size * width == 1  # Then there are no gathered rows to store.
+            return (gather if scalar_rows else unfused(gather))(table, rows.reshape(x.shape), x)
+
+        def add(table: jax.Array, sample: tuple) -> tuple[jax.Array, None]:
             value, row, x = sample
             terms = self.basis.weights(np.repeat(np.arange(size), width), x) * jnp.tile(value, size)
-            return table.put(row, table.get(row) + terms), None
+            terms += lax.dynamic_slice(table, [row * len(terms)], terms.shape)
+            return lax.dynamic_update_slice(table, terms, [row * len(terms)]), None
 
         def scatter(*samples: jax.Array) -> jax.Array:
-            zeros = Buffer(jnp.zeros(tables * count * size * width, x.dtype), 0, size * width)
-            return lax.scan(add, zeros, samples)[0].values
+            return lax.scan(add, jnp.zeros(tables * count * size * width, x.dtype), samples)[0]
 
         found = hinted(scatter)(first.reshape(-1, width), rows.ravel(), x.ravel())
         return found.reshape(self.result_shape(x.shape))
@@ -124,6 +134,9 @@ def _jvp_x(
     job = replace(job, basis=job.basis.slope())
     if job.transposed:
         return _primitive.bind(first * tangent[..., None], index, x, job=job)
+    # A broadcast transposes to a reduction, which the newest XLA does not fuse.
+    if job.shape[2] <= 4 and jax.__version_info__ >= (0, 11):
+        return _primitive.bind(first, index, x, job=job) * jnp.stack([tangent] * job.shape[2], -1)
     return _primitive.bind(first, index, x, job=job) * tangent[..., None]
 
 
@@ -151,11 +164,11 @@ def _batch(data: Any, operands: Any, axes: Any, *, job: _Job) -> tuple[jax.Array
     return _primitive.bind(*batch_first, job=replace(job, depth=job.depth + 1)), 0
 
 
-def _choose(context: Any, job: _Job, cpu: bool) -> tuple[Callable[..., Any], bool]:
+def _choose(context: Any, job: _Job, platform: str | None) -> tuple[Callable[..., Any], bool]:
     x = context.avals_in[2]
     many = isinstance(x.size, int) and x.size >= _MIN_LOOP_SAMPLES
     loop = many and prod(x.shape[: job.depth] + job.shape) <= np.iinfo(INDEX).max
-    function = job.on_one_cpu if loop and cpu and is_local(context) else job.portable
+    function = job.on_one_cpu if loop and platform == "cpu" and is_local(context) else job.portable
     return function, x.dtype.itemsize == 8
 
 

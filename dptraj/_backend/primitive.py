@@ -1,8 +1,8 @@
 """Define a JAX primitive whose implementation is chosen when the program is lowered.
 
-Only then are the platform, the devices and the whole batch known. One CPU is fastest if it solves
-the problems of a batch one after another. Anything else is fastest if they are vectorised, as by
-`jax.vmap`. Tracing both ways beforehand would double the compile time. The call has no derivatives.
+Only then are the platform, the devices and the whole batch known. One CPU is fastest if it loops
+over the batch, and an accelerator if it takes the batch at once. Tracing each way beforehand would
+multiply the compile time. The call has no derivatives.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,6 +17,8 @@ import jax.numpy as jnp
 from dptraj._backend.tracing import has_float64
 
 Arrays = Sequence[jax.Array]
+# Whose code each platform gets. None stands for any other platform, which may lack float64.
+PLATFORMS = {"cpu": "cpu", "gpu": "gpu", None: None}
 
 
 class Batch(NamedTuple):
@@ -47,19 +49,20 @@ class Batch(NamedTuple):
 
 
 class Program(Protocol):
-    """A program is a computation with a portable form and one for a single CPU.
+    """A hashable computation with a portable form, and one for a single CPU.
 
-    It must be hashable.
+    It may also have a method ``on_one_accelerator``, which is like `on_one_cpu`.
     """
+
+    @property
+    def float64(self) -> bool:
+        """Return whether to lower it with float64 on, where the device has that type."""
 
     def result_types(self, operands: Arrays) -> Sequence[Any]:
         """Return the types of one problem's results, as `jax.typeof` gives them."""
 
-    def portable(self, operands: Arrays, accelerated: bool, size: int) -> Arrays:
-        """Return the results of one problem in a batch of ``size``, in a form fit for `jax.vmap`.
-
-        ``accelerated`` is true on any platform but a CPU.
-        """
+    def portable(self, operands: Arrays) -> Arrays:
+        """Return the results of one problem, in a form fit for `jax.vmap`."""
 
     def on_one_cpu(self, batch: Batch) -> Arrays:
         """Return the results of the whole batch. The caller restores their shapes."""
@@ -68,9 +71,20 @@ class Program(Protocol):
 def deferred(program: Program, operands: Arrays) -> Arrays:
     """Return a program's results on these operands, choosing its form only at lowering."""
     if _primitive is None:
-        return program.portable(operands, False, 1)
+        return program.portable(operands)
     x64 = has_float64()
     return _primitive.bind(*operands, job=_Job(program, tuple(program.result_types(operands)), x64))
+
+
+def as_operands(leaves: Sequence[Any]) -> list[jax.Array]:
+    """Return values as arrays with the types that they will have when `deferred` is lowered.
+
+    Under `jax.shard_map`, if one operand varies over an axis, all then do.
+    """
+    operands = list(map(jnp.asarray, leaves))
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        return jax.lax.optimization_barrier(operands)
+    return operands
 
 
 def type_like(array: jax.Array, shape: tuple[int, ...]) -> Any:
@@ -115,12 +129,8 @@ class _Job:
         return function
 
 
-def _vmapped(job: _Job, accelerated: bool, *operands: jax.Array) -> Arrays:
-    size = prod(job.batch_shape(operands))
-    return job.vmapped(lambda *values: job.program.portable(values, accelerated, size))(*operands)
-
-
-def _serially(job: _Job, *operands: jax.Array) -> Arrays:
+def _flattened(job: _Job, run: Callable[[Batch], Arrays], *operands: jax.Array) -> Arrays:
+    """Call ``run`` on one `Batch` that merges the axes of all the vmaps."""
     shape = job.batch_shape(operands)
     if prod(shape) == 0:
         return [jnp.zeros((*shape, *like.shape), like.dtype) for like in job.results]
@@ -130,7 +140,7 @@ def _serially(job: _Job, *operands: jax.Array) -> Arrays:
         whole.reshape(prod(shape), *whole.shape[len(shape) :]) if is_mapped else x
         for x, whole, is_mapped in zip(operands, broadcast, mapped, strict=True)
     ]
-    results = job.program.on_one_cpu(Batch(flat, mapped, prod(shape)))
+    results = run(Batch(flat, mapped, prod(shape)))
     pairs = zip(results, job.results, strict=True)
     return [jnp.reshape(x, shape + like.shape) for x, like in pairs]
 
@@ -166,10 +176,16 @@ def _batch(_: Any, operands: Any, axes: Any, *, job: _Job) -> tuple[Arrays, list
     return _primitive.bind(*moved, job=job), [0 if any(flags) else None] * len(job.results)
 
 
-def _choose(context: Any, job: _Job, cpu: bool) -> tuple[Callable[..., Any], bool]:
-    serial = cpu and (not job.batched or is_local(context))
-    function = partial(_serially, job) if serial else partial(_vmapped, job, not cpu)
-    return function, job.x64 or cpu  # On a CPU, a program may always use float64.
+def _choose(context: Any, job: _Job, platform: str | None) -> tuple[Callable[..., Any], bool]:
+    program, x64 = job.program, job.x64 or (job.program.float64 and platform is not None)
+    run = program.on_one_cpu if platform == "cpu" else getattr(program, "on_one_accelerator", None)
+    function = job.vmapped(lambda *operands: program.portable(operands))
+    if run and (not job.batched or is_local(context)):
+        function = partial(_flattened, job, run)
+    # On a mesh with explicit axes, `jax.vmap` cannot batch a concatenation that holds a constant.
+    if (shardings := [x.sharding for x in context.avals_out])[0].mesh.explicit_axes:
+        function = jax.sharding.auto_axes(function, out_sharding=shardings)
+    return function, x64
 
 
 def _with_dimensions_as(context: Any, bits: int) -> Any:
@@ -189,7 +205,7 @@ def define(
     name: str,
     result_types: Callable[..., Any],
     batch: Callable[..., Any],
-    choose: Callable[[Any, Any, bool], tuple[Callable[..., Any], bool]],
+    choose: Callable[[Any, Any, str | None], tuple[Callable[..., Any], bool]],
     complete: Callable[[Any], None],
 ) -> Any:
     """Create a JAX primitive whose only parameter is ``job``.
@@ -198,8 +214,8 @@ def define(
         name: the primitive's name.
         result_types: its abstract evaluation rule.
         batch: its batching rule.
-        choose: takes the lowering context, the job and whether the platform is a CPU. It returns
-            the function to lower, and whether to lower it with float64 on.
+        choose: takes the lowering context, the job and one of `PLATFORMS`. It returns the function
+            to lower, and whether to lower it with float64 on.
         complete: takes the primitive, and registers whatever else it needs.
 
     Returns:
@@ -211,8 +227,8 @@ def define(
         with jax.disable_jit(False), jax.enable_x64(wide):
             return compiled(*operands, job=job)
 
-    def lower(context: Any, *values: Any, job: Any, cpu: bool) -> Any:
-        function, x64 = choose(context, job, cpu)
+    def lower(context: Any, *values: Any, job: Any, platform: str | None) -> Any:
+        function, x64 = choose(context, job, PLATFORMS[platform])
         if x64 != has_float64() and getattr(context, "dim_var_values", None):
             context = _with_dimensions_as(context, 64 if x64 else 32)
         with jax.enable_x64(x64):
@@ -228,8 +244,8 @@ def define(
         primitive.def_impl(run)
         primitive.def_abstract_eval(result_types)
         fancy_primitive_batchers[primitive] = batch
-        register_lowering(primitive, partial(lower, cpu=True), platform="cpu")
-        register_lowering(primitive, partial(lower, cpu=False))
+        for platform in PLATFORMS:
+            register_lowering(primitive, partial(lower, platform=platform), platform=platform)
         complete(primitive)
     except (ImportError, AttributeError, TypeError):
         return None

@@ -17,6 +17,11 @@ def is_traced(*values: object) -> bool:
     return _has_leaf_of_type(values, jax.core.Tracer)
 
 
+def is_staged() -> bool:
+    """Return whether operations are being recorded for compiling, as under `jax.jit`."""
+    return is_traced(jax.lax.neg(np.float32(0)))
+
+
 def _has_leaf_of_type(values: tuple, kind: type) -> bool:
     # This fast path serves the validation of arguments, which calls it very often.
     if len(values) == 1 and type(values[0]) in _NON_JAX_TYPES:
@@ -63,17 +68,6 @@ def has_float64() -> bool:
 def eagerly() -> AbstractContextManager:
     """Return a scope in which jitted calls on concrete values run at once, even in a trace."""
     return getattr(jax.core, "eval_context", jax.ensure_compile_time_eval)()
-
-
-def filled(value: Any, like: jax.Array) -> jax.Array:
-    """Return a value with the type of ``like``, as a loop's carry needs. None becomes zeros.
-
-    Under `jax.shard_map` a type includes the axes over which the array varies.
-    """
-    if value is None:
-        return jnp.zeros_like(like)
-    same = isinstance(value, jax.Array) and jax.typeof(value) == jax.typeof(like)
-    return value if same else value + jnp.zeros_like(like)
 
 
 def on_any_mesh(function: Callable[..., Result]) -> Callable[..., Result]:

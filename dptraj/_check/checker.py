@@ -1,6 +1,8 @@
-"""The compiled part of `check` measures each quantity and compares it with its limit."""
+"""The compiled part of `check`, which measures each quantity and compares it with its limit."""
 
+from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -10,11 +12,12 @@ from jaxtyping import Bool
 
 from dptraj import _validate as validate
 from dptraj._backend.jit_cache import cached_jit
-from dptraj._check import jumps
+from dptraj._check import first_pass, jumps
 from dptraj._check.excursion import excursion, stays_within
-from dptraj._check.extrema import coarse_bounds, extrema, stay_under
+from dptraj._check.extrema import extrema, stay_under
+from dptraj._check.quantities import Quantities
 from dptraj._check.report import Report, jump_name, quantity
-from dptraj._check.search import Extremum
+from dptraj._check.search import Extremum, with_derivatives_of
 from dptraj._curve import piece
 from dptraj._curve.trajectory import Trajectory
 from dptraj._limits import Limits
@@ -68,12 +71,10 @@ def check_unvalidated(
     position = _Channel("position", trajectory, count, rtol, separate_verdict)
     groups = position.measure(limits, tolerance, relaxed or {})
     if region is not None:
-        found = jax.tree.map(
-            lambda x: x[None], excursion(position.curve(0), region, position.count)
-        )
+        found = jax.tree.map(lambda x: x[None], excursion(position.curve(), region, position.count))
         allowed = (1 + rtol) * region.tolerance
         passed = (
-            stays_within(position.curve(0), region, position.count, allowed)[None]
+            stays_within(position.curve(), region, position.count, allowed)[None]
             if separate_verdict
             else found.value <= allowed
         )
@@ -119,7 +120,7 @@ def _stacked_limits(bounds: dict[str, EitherArray | None]) -> jax.Array:
 class _Channel:
     """A channel is the position or the yaw, in the widest float type available.
 
-    A piece with a non-finite coefficient, or a negative or non-finite duration, is set to NaN.
+    A piece with a non-finite coefficient, or a negative or non-finite duration, measures as NaN.
     """
 
     def __init__(
@@ -131,12 +132,8 @@ class _Channel:
         separate_verdict: bool,
     ) -> None:
         dtype = validate.float_dtype()
-        coefficients = jnp.asarray(trajectory.coefficients, dtype)
+        self.coefficients = jnp.asarray(trajectory.coefficients, dtype)
         self.durations = durations = jnp.asarray(trajectory.durations, dtype)
-        valid = (
-            jnp.isfinite(coefficients).all(axis=(1, 2)) & (durations >= 0) & (durations < np.inf)
-        )
-        self.coefficients = jnp.where(valid[:, None, None], coefficients, jnp.nan)
         self.count = jnp.asarray(len(durations) if count is None else count, np.int32)
         self.name, self.periodic, self.rtol, self.separate_verdict = (
             name,
@@ -144,18 +141,55 @@ class _Channel:
             rtol,
             separate_verdict,
         )
-        self.powers = piece.powers(durations, np.arange(coefficients.shape[1]))
 
-    def curve(self, derivative: int, size: int | None = None) -> jax.Array:
-        """Return a time derivative as polynomials on [0, 1], padded to ``size`` coefficients."""
-        scaled = piece.differentiate(self.coefficients, derivative)
-        scaled *= self.powers[:, : scaled.shape[1]]
-        return jnp.pad(scaled, ((0, 0), (0, (size or scaled.shape[1]) - scaled.shape[1]), (0, 0)))
+    def curve(self) -> jax.Array:
+        """Return the pieces as polynomials on [0, 1]."""
+        scaled = self.coefficients * piece.powers(
+            self.durations, np.arange(self.coefficients.shape[1])
+        )
+        valid = first_pass.is_valid(self.coefficients, self.durations)
+        return jnp.where(valid[:, None, None], scaled, jnp.nan)
 
     def measure(self, limits: Limits, tolerance: jax.Array, relaxed: dict) -> list[_Group]:
-        """Return the groups of this channel's extrema, and then the group of its jumps."""
-        groups, highest = self._extremes(limits, relaxed)
-        return [*groups, self._jumps(limits, highest, tolerance)]
+        """Return a group for each of this channel's quantities, and then the group of its jumps."""
+        rows = measured(limits, self.name)
+        # For a separate verdict, a quantity that has no limit is left out of the first pass.
+        later = {
+            name: row for name, row in rows.items() if self.separate_verdict and row.value is None
+        }
+        first = {name: row for name, row in rows.items() if name not in later}
+        limited = [jumps.limited_orders(row) for row in rows.values() if row.value is not None]
+        always, period = _JUMPS[self.name]
+        limited_orders = max([*limited, self.name == "position"])
+        values, orders = [row.value for row in first.values()], max(always, limited_orders)
+        joints = first_pass.Joints(values, tolerance, orders, self.periodic, period)
+
+        quantities = self._quantities(first, limits.gravity, relaxed)
+        bounds, worst_jumps, valid = first_pass.run(quantities, joints)
+        durations = jnp.where(valid, self.durations, jnp.nan)
+        groups = self._extremes(first, replace(quantities, durations=durations), bounds)
+        if later:
+            quantities = replace(
+                self._quantities(later, limits.gravity, relaxed), durations=durations
+            )
+            unlimited = self._extremes(later, quantities, first_pass.run(quantities)[0])
+            passed = (valid | (jnp.arange(len(valid), dtype=np.int32) >= self.count)).all()[None]
+            groups |= {name: group._replace(passed=passed) for name, group in unlimited.items()}
+        assert worst_jumps is not None
+        measures = [row.kind.measure for row in rows.values()]
+        names = sorted(rows, key=lambda name: measures.index(rows[name].kind.measure))
+        return [*map(groups.__getitem__, names), self._jumps(joints, worst_jumps, limited_orders)]
+
+    def _quantities(self, rows: dict[str, Row], gravity: Scalar, relaxed: dict) -> Quantities:
+        firsts = [jnp.asarray(relaxed.get(name, 0), np.int32) for name in rows]
+        return Quantities(
+            self.coefficients,
+            self.durations,
+            self.count,
+            jnp.asarray(gravity),
+            jnp.stack(firsts) if rows.keys() & relaxed.keys() else None,
+            tuple(row._replace(value=None) for row in rows.values()),
+        )
 
     def _allowed(self, bounds: dict[str, EitherArray | None]) -> jax.Array:
         """Return the greatest signed values that pass. They are finite, so that infinity fails."""
@@ -164,62 +198,50 @@ class _Channel:
             (signs + self.rtol) * _stacked_limits(bounds), jnp.finfo(signs.dtype).max
         )
 
-    def _extremes(self, limits: Limits, relaxed: dict) -> tuple[list[_Group], dict[str, jax.Array]]:
-        """Return a group of extrema for each `Measure`, and an upper bound on each quantity."""
-        rows, (_, size, width) = measured(limits, self.name), self.coefficients.shape
-        # With fewer than three axes the flight is level, so any missing axis is filled with zeros.
-        missing_axes = max(3 - width, 0) * any(not row.always_measured for row in rows.values())
-
-        def measured_vector(name: str, row: Row, size: int) -> jax.Array:
-            widths = ((0, 0), (0, 0), (0, missing_axes))
-            curves = [jnp.pad(self.curve(k, size), widths) for k in row.derivatives]
-            if name in relaxed:
-                enforced = (jnp.arange(len(self.durations)) >= relaxed[name]).astype(float)
-                curves = [curve * enforced[:, None, None] for curve in curves]
-            return row.kind.measured_vector(limits.gravity, *curves)
-
-        groups = []
-        highest: dict[str, jax.Array] = {}
-        for measure in dict.fromkeys(row.kind.measure for row in rows.values()):
-            members = {name: row for name, row in rows.items() if row.kind.measure is measure}
-            common_size = max(size - min(row.derivatives[0] for row in members.values()), 1)
-            stack = jnp.stack([measured_vector(*member, common_size) for member in members.items()])
-            signs = jnp.array([row.kind.sign for row in members.values()], stack.dtype)
-            coarse = coarse_bounds(stack, signs, self.count, measure)
-            highest |= dict(zip(members, coarse.bounds.max(1), strict=True))
-            bounds = {name: row.value for name, row in members.items()}
-            found, allowed = (
-                extrema(stack, signs, self.count, coarse, measure),
-                self._allowed(bounds),
-            )
-            if any(heights := [not row.derivative for row in members.values()]):
+    def _extremes(
+        self, rows: dict[str, Row], quantities: Quantities, first: first_pass.Bounds
+    ) -> dict[str, _Group]:
+        """Search what the first pass left open, once for each `Measure`. Return a group by name."""
+        groups, measures = {}, [row.kind.measure for row in rows.values()]
+        for measure in dict.fromkeys(measures):
+            chosen = [k for k, other in enumerate(measures) if other is measure]
+            limits = {name: row.value for k, (name, row) in enumerate(rows.items()) if k in chosen}
+            members = quantities[chosen]
+            bounds = jax.tree.map(lambda x, chosen=chosen: jnp.stack([x[k] for k in chosen]), first)
+            found, allowed, signs = extrema(members, bounds), self._allowed(limits), members.signs
+            if any(heights := [not row.derivative for row in members.rows]):
                 # A height may well be zero, so its tolerance also scales with its coefficients.
-                magnitude = abs(_stacked_limits(bounds)) + abs(stack[..., 2]).sum(2).max(1) / 8
-                allowed_height = signs * _stacked_limits(bounds) + self.rtol * magnitude
+                magnitude = abs(_stacked_limits(limits)) + bounds.size / 8
+                allowed_height = signs * _stacked_limits(limits) + self.rtol * magnitude
                 allowed = jnp.where(
                     np.array(heights), jax.lax.stop_gradient(allowed_height), allowed
                 )
-            if self.separate_verdict:
-                passed = stay_under(stack, signs, self.count, coarse, allowed, measure)
-            else:
-                passed = signs * found.value <= allowed
-            groups.append(_Group(bounds, found, passed))
-        return groups, highest
+            passed = (
+                stay_under(members, bounds, allowed)
+                if self.separate_verdict
+                else signs * found.value <= allowed
+            )
+            for k, name in enumerate(limits):
+                groups[name] = _Group(
+                    {name: limits[name]},
+                    *jax.tree.map(itemgetter(slice(k, k + 1)), (found, passed)),
+                )
+        return groups
 
-    def _jumps(self, limits: Limits, highest: dict[str, jax.Array], tolerance: jax.Array) -> _Group:
-        """Measure the jumps between pieces. A jump breaks every limit on a higher derivative."""
-        decay_rates = jumps.decay_rates(limits, self.name, highest, tolerance)
-        always, period = _JUMPS[self.name]
-        orders = range(max(always, len(decay_rates)))
-        gaps = jumps.gaps(
-            self.coefficients, self.durations, len(orders), self.count, self.periodic, period
-        )
-        limited_orders = max(len(decay_rates), self.name == "position")
+    def _jumps(self, joints: first_pass.Joints, worst: Extremum, limited_orders: int) -> _Group:
+        """Return the group of the jumps. A jump breaks every limit on a higher derivative."""
         bounds = {
-            jump_name(self.name, k): tolerance if k < limited_orders else None for k in orders
+            jump_name(self.name, k): joints.tolerance if k < limited_orders else None
+            for k in range(joints.orders)
         }
-        found = jumps.worst(gaps, self.durations, decay_rates, tolerance)
-        return _Group(bounds, found, found.value <= self._allowed(bounds))
+        c, T = self.coefficients[..., None], self.durations[:, None]
+        gaps = jumps.gaps(c, T, joints.orders, self.count[None], joints.periodic, joints.period)
+        worst = worst._replace(piece=worst.piece.astype(np.int32))
+        size = jumps.sizes(gaps[worst.piece, np.arange(joints.orders)])[:, 0]
+        # Where small jumps add up to more than this one, their sum has no gradient.
+        own = (worst.value <= joints.tolerance) | (size > joints.tolerance)
+        found = worst._replace(value=with_derivatives_of(worst.value, jnp.where(own, size, 0)))
+        return _Group(bounds, found, worst.value <= self._allowed(bounds))
 
     def locate(self, groups: list[_Group]) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Return the worst value of every quantity in the groups, with its piece and its time."""

@@ -100,9 +100,8 @@ def _search(
         return IntervalBounds(value, jnp.ones_like(value), outside(nearest, points), noise, nearest)
 
     lowest = Extremum(*[jnp.zeros_like(stop_above)] * 3)
-    return branch_and_bound(
-        curves, count, probe, lowest, stop_above, None, MAX_INTERVALS + _INTERVALS_PER_CELL * size
-    )
+    most = MAX_INTERVALS + _INTERVALS_PER_CELL * size
+    return branch_and_bound(partial(take, curves), count, probe, lowest, stop_above, None, most)
 
 
 def _farthest(curves: jax.Array, region: Region, count: jax.Array, stop_above: Scalar) -> Extremum:

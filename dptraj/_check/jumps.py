@@ -6,17 +6,17 @@ equal to the slack in the limits. While the sum stays within the tolerance, a cu
 stays that close to the trajectory.
 """
 
+from math import perm
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dptraj._backend.codegen import first_true, short_sum
-from dptraj._backend.kernel import one_kernel
-from dptraj._backend.loops import take
+from dptraj._backend.codegen import short_sum
+from dptraj._backend.tiles import at_lanes, stored
 from dptraj._check.search import Extremum
-from dptraj._curve.integrals import safe_norm
-from dptraj._curve.piece import differentiate, evaluate
-from dptraj._limits import Limits, given
+from dptraj._curve.integrals import safe_root
+from dptraj._limits.table import Row
 
 # A flight at its limit has no slack, but still has rounding errors. So the sum of jumps decays by a
 # further tolerance each second, or by this fraction of the limit if that is less.
@@ -24,23 +24,28 @@ _EXTRA_SLACK = 0.01
 
 
 def decay_rates(
-    limits: Limits, channel: str, highest: dict[str, jax.Array], tolerance: jax.Array
+    limited: list[tuple[Row, jax.Array, jax.Array]], tolerance: jax.Array
 ) -> list[jax.Array]:
     """Return the rate at which the sum of jumps decays, for each derivative below a limited one.
 
     Args:
-        limits: the limits of the flight.
-        channel: "position" or "yaw".
-        highest: an upper bound on each limited quantity, by name.
+        limited: for each limited quantity, its row, its limit, and an upper bound on it.
         tolerance: the largest jump that is put down to rounding.
     """
-    rates: dict[int, list[jax.Array]] = {}
-    for name, row in given(limits, channel).items():
-        limit = row.value
-        slack = jnp.maximum(limit - highest[name], 0) + jnp.minimum(tolerance, _EXTRA_SLACK * limit)
-        for order in range(row.derivative * (row.kind.sign > 0)):
-            rates.setdefault(order, []).append(slack if order == row.derivative - 1 else tolerance)
-    return [jnp.stack(rates[order]).min() for order in sorted(rates)]
+    rates: dict[int, jax.Array] = {}
+    for row, limit, highest in limited:
+        # A rate of turn is no derivative of the acceleration, so its slack absorbs no jumps.
+        slack = jnp.maximum(limit - highest, 0) if row.kind.span == 1 else 0
+        slack += jnp.minimum(tolerance, _EXTRA_SLACK * limit)
+        for order in range(limited_orders(row)):
+            rate = slack if order == row.derivative - 1 else tolerance
+            rates[order] = jnp.minimum(rates.get(order, rate), rate)
+    return [rates[order] for order in sorted(rates)]
+
+
+def limited_orders(row: Row) -> int:
+    """Return how many derivatives, from the value on, a limit requires to be continuous."""
+    return row.derivative * (row.kind.sign > 0)
 
 
 def gaps(
@@ -51,51 +56,46 @@ def gaps(
     periodic: bool,
     period: float | None,
 ) -> jax.Array:
-    """Return the jump (orders, M, D) in each derivative at the start of each piece.
+    """Return the jump (M, orders, D, L) in each derivative at the start of each piece.
 
     Args:
-        coefficients, durations: the trajectory's, of shapes (M, K, D) and (M,).
+        coefficients, durations: those of L trajectories, of shapes (M, K, D, L) and (M, L).
         orders: how many derivatives to measure, beginning with the value itself.
-        count: how many pieces are not padding. The rest have no jumps.
+        count: (L,), how many pieces are not padding. The rest have no jumps.
         periodic: whether the first piece follows the last. If not, it has no jump.
         period: if given, jumps in the value are taken modulo this, as for an angle.
     """
-    index = jnp.arange(len(durations), dtype=np.int32)
+    size, T = coefficients.shape[1], durations[:, None, None]
+
+    def term(power: int) -> jax.Array:
+        """Return each derivative's coefficient (M, orders, D, L) of one power of the time."""
+        factors = np.array([perm(power + k, k) for k in range(orders)], coefficients.dtype)
+        rows = coefficients[:, power : power + orders]
+        rows = jnp.pad(rows, ((0, 0), (0, orders - rows.shape[1]), (0, 0), (0, 0)))
+        return rows * factors[None, :, None, None]
 
     def before(values: jax.Array) -> jax.Array:
         return jnp.concatenate(
-            [take(values, count - 1)[None] if periodic else values[:1], values[:-1]]
+            [at_lanes(values, count - 1)[None] if periodic else values[:1], values[:-1]]
         )
 
-    def jump(order: int) -> jax.Array:
-        derivative = differentiate(coefficients, order)
-        change = (
-            evaluate(derivative[:, 1:], durations) * durations[:, None]
-            if derivative.shape[1] > 1
-            else 0 * derivative[:, 0]
-        )
-        return derivative[:, 0] - before(derivative[:, 0]) - before(change)
-
-    jumps = jnp.stack([jump(order) for order in range(orders)])
+    start, change = term(0) + 0 * T, 0 * term(0)  # A duration of NaN gives a jump of NaN.
+    for power in range(size - 1, 0, -1):
+        change = (change + term(power)) * T
+    jumps = start - before(start) - before(change)
     if period is not None:
-        jumps = jumps.at[0].add(-period * jnp.round(jumps[0] / period))
-    joined = (index < count) & ((index > 0) | periodic)
-    return jnp.where(joined[None, :, None], jumps, 0)
+        turns = jnp.where(
+            (np.arange(orders) == 0)[None, :, None, None], jnp.round(jumps / period), 0
+        )
+        jumps -= period * turns
+    index = jnp.arange(len(durations), dtype=count.dtype)[:, None]
+    joined = (index < count[None]) & ((index > 0) | periodic)
+    return jnp.where(joined[:, None, None], jumps, 0)
 
 
-@one_kernel
-def _drift(jumps: jax.Array, allowances: jax.Array) -> jax.Array:
-    """Return the norm (M, J) of the running sum of jumps (M, J, D).
-
-    Over each piece, that norm shrinks by the piece's entry of ``allowances`` (M, J).
-    """
-
-    def step(total: jax.Array, piece: tuple) -> tuple[jax.Array, jax.Array]:
-        total += piece[0]
-        size = jnp.sqrt(short_sum(total**2, 1))
-        return total * jnp.where(size > piece[1], 1 - piece[1] / size, 0)[:, None], size
-
-    return jax.lax.scan(step, jnp.zeros_like(jumps[0]), (jumps, allowances))[1]
+def sizes(jumps: jax.Array) -> jax.Array:
+    """Return the norms (orders, L) of one piece's jumps (orders, D, L)."""
+    return safe_root(short_sum(jumps * jumps, 1))
 
 
 def worst(
@@ -104,22 +104,29 @@ def worst(
     """Return the largest jump in each derivative, and the piece that begins there.
 
     Args:
-        jumps: (orders, M, D), the result of `gaps`.
-        durations: (M,), those of the pieces.
-        decay_rates: the result of `decay_rates`.
-        tolerance: the largest jump that is put down to rounding. A running sum of such jumps counts
-            as a jump where it exceeds this.
+        jumps: (M, orders, D, L), the result of `gaps`.
+        durations: (M, L), those of the pieces.
+        decay_rates: the result of `decay_rates`. Other derivatives have no running sum.
+        tolerance: (L,), the largest jump that is put down to rounding. A running sum of such jumps
+            counts as a jump where it exceeds this.
 
     Returns:
-        An `Extremum` whose fields have shape (orders,).
+        An `Extremum` whose fields have shape (orders, L).
     """
-    sizes = safe_norm(jumps)
-    if decay_rates:
-        small = jnp.where((sizes <= tolerance)[..., None], jumps, 0)[: len(decay_rates)]
-        allowances = durations[:, None] * jnp.stack(decay_rates)[None]
-        drift = _drift(*jax.lax.stop_gradient((small.swapaxes(0, 1), allowances))).T
-        drift = jnp.pad(drift, ((0, len(sizes) - len(drift)), (0, 0)))
-        sizes = jnp.where(drift > jnp.maximum(sizes, tolerance), drift, sizes)
-    largest = sizes.max(axis=1)
-    pieces = first_true((sizes == largest[:, None]) | jnp.isnan(sizes))
-    return Extremum(largest, pieces, jnp.zeros_like(largest))
+    zeros, tolerance = jnp.zeros_like(jumps[0, :, 0]), tolerance[None]
+    rates = jnp.stack([*decay_rates, *[zeros[0] + np.inf] * (len(zeros) - len(decay_rates))])
+
+    def step(carry: tuple, piece: tuple) -> tuple[tuple, None]:
+        (total, largest, place), (index, jump, duration) = carry, piece
+        size = stored(sizes(jump))
+        total = total + jnp.where(((size <= tolerance) & (rates < np.inf))[:, None], jump, 0)
+        drift, allowance = stored(sizes(total)), duration[None] * rates
+        size = jnp.where(drift > jnp.maximum(size, tolerance), drift, size)
+        worse = ~(size <= largest) & ~jnp.isnan(largest)
+        total *= jnp.where(drift > allowance, 1 - allowance / drift, 0)[:, None]
+        return (total, jnp.where(worse, size, largest), jnp.where(worse, index, place)), None
+
+    pieces = jnp.arange(len(jumps), dtype=np.int32), jumps, durations
+    start = jnp.zeros_like(jumps[0]), zeros, zeros.astype(np.int32)
+    _, largest, place = jax.lax.scan(step, start, pieces)[0]
+    return Extremum(largest, place, zeros)

@@ -69,7 +69,7 @@ def _control_points(curve: jax.Array, start: jax.Array, length: jax.Array) -> ja
 
 
 def branch_and_bound(
-    curves: jax.Array,
+    curve: Callable[[jax.Array], jax.Array],
     count: jax.Array,
     probe: Probe,
     incumbent: Extremum,
@@ -80,7 +80,7 @@ def branch_and_bound(
     """Maximise a function along a piecewise polynomial. NaN counts as greater than any value.
 
     Args:
-        curves: the coefficients (M, K, D) of the pieces, each on [0, 1].
+        curve: maps a piece's index to its coefficients (K, D) on [0, 1].
         count: how many of the pieces to search.
         probe: bounds the function on one interval.
         incumbent: the best value known so far, with its place. Only greater values are sought.
@@ -92,59 +92,56 @@ def branch_and_bound(
     Returns:
         The greatest value found and its place, or ``incumbent`` if nothing exceeds that.
     """
-    dtype = curves.dtype
+    dtype, zero = stop_above.dtype, jnp.zeros_like(curve(jnp.zeros_like(count)), shape=())
     digits = jnp.finfo(dtype).nmant
     integer = np.int64 if digits > 31 else np.int32
-    zero = jnp.zeros_like(curves, shape=())
-    end = count.astype(dtype)
 
     def skip(piece: jax.Array, best: jax.Array) -> jax.Array:
         if bounds is None:
             return piece
         return jax.lax.while_loop(
-            lambda x: (x < end) & (take(bounds, x.astype(np.int32)) <= best), lambda x: x + 1, piece
+            lambda x: (x < count) & (take(bounds, x) <= best), lambda x: x + 1, piece
         )
+
+    def search_piece(state: tuple) -> tuple:
+        piece, memo, best = state
+        coefficients, first = curve(piece), (zero, zero + 1, zero, memo, best)
+
+        def step(state: jax.Array) -> jax.Array:
+            start, length, steps, memo, best = unpack(state, first)
+            found = probe(
+                coefficients[0], _control_points(coefficients, start, length), best.value, memo
+            )
+            pruned = found.bound <= jnp.maximum(best.value, found.value) + found.noise
+            exhausted = (steps >= max_intervals) | ~jnp.isfinite(found.bound)
+            value = jnp.where(exhausted & ~pruned, found.bound, found.value)
+            better = ~(value <= best.value) & ~jnp.isnan(best.value)
+            here = (value, piece.astype(dtype), start + found.end * length)
+            best = [jnp.where(better, new, old) for new, old in zip(here, best, strict=True)]
+
+            # The next interval is as long as the lowest binary digit of its start.
+            ticks = ((start + length) * 2.0**digits).astype(integer)
+            next_length = (ticks & -ticks).astype(dtype) * 2.0**-digits
+            # An interval as short as the float spacing is a single instant, and cannot be halved.
+            advance = pruned | exhausted | (length <= 2.0**-digits)
+            interval = (
+                jnp.where(advance, start + length, start),
+                jnp.where(advance, next_length, length / 2),
+            )
+            return pack((interval, steps + 1, found.memo, best))
+
+        def unfinished(state: jax.Array) -> jax.Array:
+            return (state[0] < 1) & (unpack(state, first)[-1].value <= stop_above)
+
+        *_, memo, best = unpack(jax.lax.while_loop(unfinished, step, pack(first)), first)
+        return skip(piece + 1, best.value), memo, best
 
     incumbent = Extremum(*(zero + x.astype(dtype) for x in incumbent))
-    first = (skip(zero, incumbent.value), zero, zero + 1, zero, zero, incumbent)
-
-    def step(state: jax.Array) -> jax.Array:
-        piece, start, length, steps, memo, best = unpack(state, first)
-        curve = take(curves, piece.astype(np.int32))
-        found = probe(curve[0], _control_points(curve, start, length), best.value, memo)
-        pruned = found.bound <= jnp.maximum(best.value, found.value) + found.noise
-        exhausted = (steps >= max_intervals) | ~jnp.isfinite(found.bound)
-        value = jnp.where(exhausted & ~pruned, found.bound, found.value)
-        better = ~(value <= best.value) & ~jnp.isnan(best.value)
-        here = (value, piece, start + found.end * length)
-        best = [jnp.where(better, new, old) for new, old in zip(here, best, strict=True)]
-
-        # The next interval is as long as the lowest binary digit of its start.
-        ticks = ((start + length) * 2.0**digits).astype(integer)
-        next_length = (ticks & -ticks).astype(dtype) * 2.0**-digits
-        # An interval as short as the float spacing is a single instant, and cannot be halved.
-        advance = pruned | exhausted | (length <= 2.0**-digits)
-        finished = advance & (start + length == 1)
-        following = skip(
-            jnp.where(finished, piece + 1, piece), jnp.where(finished, best[0], np.nan)
-        )
-        return pack(
-            (
-                following,
-                jnp.where(finished, 0, jnp.where(advance, start + length, start)),
-                jnp.where(advance, next_length, length / 2),
-                jnp.where(finished, 0, steps + 1),
-                found.memo,
-                best,
-            )
-        )
-
-    def unfinished(state: jax.Array) -> jax.Array:
-        return (state[0] < end) & (unpack(state, first)[-1].value <= stop_above)
-
-    last = jax.lax.while_loop(unfinished, step, pack(first))
-    value, piece, fraction = unpack(last, first)[-1]
-    return Extremum(value, piece.astype(np.int32), fraction)
+    start = skip(jnp.zeros_like(zero, count.dtype), incumbent.value), zero, incumbent
+    best = jax.lax.while_loop(
+        lambda x: (x[0] < count) & (x[2].value <= stop_above), search_piece, start
+    )[2]
+    return best._replace(piece=best.piece.astype(np.int32))
 
 
 # This is a function of the fraction of a piece's duration, and of a pytree of other inputs.
@@ -176,7 +173,7 @@ def differentiable(found: Extremum, value: Along, condition: Along, inputs: PyTr
     """
     fraction = _root(condition, found.fraction, inputs)
     return Extremum(
-        _with_derivatives_of(found.value, value(fraction, inputs)), found.piece, fraction
+        with_derivatives_of(found.value, value(fraction, inputs)), found.piece, fraction
     )
 
 
@@ -196,9 +193,9 @@ def _root_jvp(condition: Along, primals: tuple, tangents: tuple) -> tuple[jax.Ar
 
 
 @jax.custom_jvp
-def _with_derivatives_of(value: jax.Array, source: jax.Array) -> jax.Array:
+def with_derivatives_of(value: jax.Array, source: jax.Array) -> jax.Array:
     """Return ``value`` with the derivatives of ``source``, which is computed only for those."""
     return value
 
 
-_with_derivatives_of.defjvp(lambda primals, tangents: (_with_derivatives_of(*primals), tangents[1]))
+with_derivatives_of.defjvp(lambda primals, tangents: (with_derivatives_of(*primals), tangents[1]))

@@ -1,19 +1,16 @@
-"""These functions integrate energy, arc length or any function of the state over each piece.
+"""The integrals over each piece of its energy and of its speed.
 
 Throughout, ``coefficients`` (..., M, K, D) and ``durations`` (..., M) are those of a `Trajectory`.
 """
-
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dptraj import _validate as validate
 from dptraj._backend.jit_cache import cached_jit
-from dptraj._curve.piece import differentiate, evaluate, powers
+from dptraj._curve.piece import evaluate
 from dptraj._curve.polynomial import gauss_rule
-from dptraj._types import EitherArray, Scalar
+from dptraj._types import EitherArray
 
 # For arc length, these are the intervals in a piece, the Gauss nodes on each side of an interval's
 # least speed, and the bisection steps that find it.
@@ -22,7 +19,11 @@ _INTERVALS, _NODES, _BISECTIONS = 16, 8, 24
 
 def safe_norm(vectors: jax.Array) -> jax.Array:
     """Return the norms of vectors (..., D), with a zero gradient (not NaN) at zero."""
-    squared = jnp.sum(vectors**2, axis=-1)
+    return safe_root(jnp.sum(vectors**2, axis=-1))
+
+
+def safe_root(squared: jax.Array) -> jax.Array:
+    """Return the square root, with a zero gradient (not NaN) at zero."""
     return jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
 
 
@@ -51,43 +52,6 @@ def piece_energies(coefficients: jax.Array, durations: jax.Array, order: int) ->
 def energy(coefficients: jax.Array, durations: jax.Array, order: int) -> jax.Array:
     """Return the integral of |p^(order)|^2 over all the pieces of a trajectory."""
     return piece_energies(coefficients, durations, order).sum(axis=-1)
-
-
-@cached_jit("points")
-def _states(coefficients: jax.Array, durations: jax.Array, points: int) -> list[jax.Array]:
-    """Return position, velocity and acceleration at the Gauss nodes, each (M, D, points)."""
-    size, nodes = coefficients.shape[1], gauss_rule(points)[0]
-    has_duration = (durations != 0)[:, None, None]
-    states = []
-    for k in range(3):
-        derivative = differentiate(coefficients, k)
-        unit = derivative * powers(durations, np.arange(derivative.shape[1]))
-        basis = np.vander(nodes, max(size - k, 1), increasing=True).astype(unit.dtype)
-        state = jnp.einsum("mkd,pk->mdp", unit, basis, precision="highest")
-        # Padding gets no gradient, since the integrand may well have no derivative at rest.
-        states.append(jnp.where(has_duration, state, jax.lax.stop_gradient(state)))
-    return states
-
-
-def integrate(
-    function: Callable[..., Scalar], points: int, coefficients: jax.Array, durations: jax.Array
-) -> jax.Array:
-    """Integrate ``function(position, velocity, acceleration)`` over one trajectory's time.
-
-    The function takes three arrays (D,) and must return a scalar. The Gauss rule has ``points``
-    nodes in each piece. ``coefficients`` and ``durations`` must have no batch axes.
-    """
-    dtype = validate.float_dtype(coefficients)
-    coefficients, durations = (jnp.asarray(x, dtype) for x in (coefficients, durations))
-    values = jax.vmap(jax.vmap(function, 1))(*_states(coefficients, durations, points))
-    if not isinstance(values, jax.Array) or values.ndim != 2:
-        shapes = jax.tree.map(lambda x: x.shape[2:], values)
-        raise ValueError(f"function must return a scalar; got shape {shapes}")
-    values = values.astype(validate.float_dtype(values, durations))
-    weights = (
-        durations.astype(values.dtype)[:, None] * gauss_rule(points)[1].astype(values.dtype)[None]
-    )
-    return (weights * jnp.where(weights != 0, values, 0)).sum()
 
 
 @cached_jit()

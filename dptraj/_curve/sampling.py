@@ -13,6 +13,8 @@ from dptraj._backend.jit_cache import cached_jit
 from dptraj._backend.lookup import lookup
 from dptraj._curve import piece
 
+_COUNTED_PIECES = 32
+
 
 @cached_jit()
 def knot_times(durations: jax.Array) -> jax.Array:
@@ -54,10 +56,13 @@ def sample_pieces(durations: jax.Array, count: int) -> tuple[jax.Array, jax.Arra
 def find_pieces(times: jax.Array, t: jax.Array) -> jax.Array:
     """Return the index of the last piece that starts at or before each ``t``, or else zero.
 
-    ``times`` holds the M + 1 knot times. This bisection carries one array, and is three times as
-    fast as `jnp.searchsorted` on CPU.
+    ``times`` holds the M + 1 knot times. A few are just counted, which vectorises across the
+    samples. More are bisected with one array, three times as fast as `jnp.searchsorted` on a CPU.
     """
-    halves, count = [], len(times) - 1
+    times, t = jax.lax.stop_gradient((times, t))
+    halves, count, first = [], len(times) - 1, jnp.zeros_like(t + times[0], "int32")
+    if count <= _COUNTED_PIECES:
+        return sum(((times[k] <= t).astype("int32") for k in range(1, count)), first)
     while count > 1:
         halves.append(count // 2)
         count -= count // 2
@@ -65,8 +70,6 @@ def find_pieces(times: jax.Array, t: jax.Array) -> jax.Array:
     def step(index: jax.Array, half: jax.Array) -> tuple[jax.Array, None]:
         return index + half * (pick_clamped(times, index + half) <= t).astype(half.dtype), None
 
-    times, t = jax.lax.stop_gradient((times, t))
-    first = jnp.zeros_like(t + times[0], "int32")
     return jax.lax.scan(step, first, jnp.array(halves, "int32"))[0]
 
 
@@ -81,6 +84,11 @@ class _Powers(NamedTuple):
     def weights(self, which: np.ndarray, x: jax.Array) -> jax.Array:
         factors = np.array([perm(k, self.derivative) for k in which], x.dtype)
         return factors * piece.raised(x, np.maximum(which - self.derivative, 0))
+
+    def simplified(self, table: jax.Array) -> tuple[jax.Array, "_Powers"]:
+        if not self.derivative:
+            return table, self
+        return piece.differentiate(table, self.derivative) + 0 * table[:, :1], _Powers(0)
 
     def slope(self) -> "_Powers":
         return _Powers(self.derivative + 1)

@@ -16,7 +16,7 @@ from dptraj import _padding as padding
 from dptraj import _validate as validate
 from dptraj._backend.pytrees import public_pytree
 from dptraj._backend.tracing import concrete, eagerly, is_traced
-from dptraj._curve import integrals, sampling
+from dptraj._curve import integrals, quadrature, sampling
 from dptraj._curve import piece as pieces
 from dptraj._curve.polynomial import bernstein_matrix
 from dptraj._types import Array, Flag, Scalar
@@ -157,7 +157,7 @@ class Trajectory:
                 f"function must take (position, velocity, acceleration); got {function!r}"
             )
         points = validate.whole_number("points", points, 1)
-        return self._map_over_batch(partial(integrals.integrate, function, points))
+        return self._map_over_batch(partial(quadrature.integrate, function, points))
 
     def arc_length(self) -> Float[Array, " *batch"]:
         """Return the distance travelled, by quadrature, to a relative error of about 1e-6."""

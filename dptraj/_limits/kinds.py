@@ -85,16 +85,16 @@ class Kind:
         return np.stack([self.scale(width) > 0] * 2)
 
     def measured_vector(self, gravity: EitherArray, *derivatives: EitherArray) -> EitherArray:
-        """Return the coefficients of the measure's argument, from those (M, K, D) of y.
+        """Return the coefficients of the measure's argument, from those (K, D, N) of y.
 
         There is one array in ``derivatives`` for each of the `span` derivatives, lowest first. D is
         three or more for any kind that involves the vertical.
         """
         (curves,) = derivatives
-        _, size, width = curves.shape
+        size, width, _ = curves.shape
         constant = np.outer(np.arange(size) == 0, self.lift * up(width)).astype(curves.dtype)
-        scaled = curves * self.scale(width).astype(curves.dtype)[None, None]
-        return scaled + constant[None] * gravity if self.lift else scaled
+        scaled = curves * self.scale(width).astype(curves.dtype)[None, :, None]
+        return scaled + constant[..., None] * gravity if self.lift else scaled
 
     def at_rest(self, gravity: EitherArray) -> EitherArray:
         """Return the quantity's value in a hover, to which it tends as the flight is slowed."""
@@ -256,7 +256,7 @@ class BodyRate(Kind):
 
     def measured_vector(self, gravity: EitherArray, *derivatives: EitherArray) -> EitherArray:
         thrust, jerk = GreatestThrust().measured_vector(gravity, derivatives[0]), derivatives[1]
-        return namespace(thrust).concatenate([thrust[..., :3], jerk[..., :3]], axis=-1)
+        return namespace(thrust).concatenate([thrust[:, :3], jerk[:, :3]], axis=1)
 
     def products(self, limit: EitherArray, gravity: EitherArray, *points: jax.Array) -> jax.Array:
         """Return the control points (2K - 1, 4) that `cone` bounds.

@@ -1,6 +1,10 @@
-"""A measure gives a limited quantity at a point, and bounds it from a curve's control points."""
+"""A measure gives a limited quantity at a point, and bounds it from a curve's control points.
+
+Any axes after those that are named are a batch, so that a CPU vectorises along them.
+"""
 
 from collections.abc import Callable
+from functools import reduce
 from math import comb
 from typing import NamedTuple
 
@@ -8,14 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dptraj._curve.integrals import safe_norm
+from dptraj._backend.codegen import short_max, short_sum
+from dptraj._backend.tiles import stored
+from dptraj._curve.integrals import safe_root
 
 
 class Measure(NamedTuple):
-    """A measure is a scalar function of a curve's value, whose extrema the checker finds.
+    """A scalar function of a curve's value, whose extrema the checker finds.
 
     Attributes:
-        at: maps points (..., D) to values (...).
+        at: maps a point (D,) to its value.
         bound: maps control points (K, D) and a sign to an upper bound on ``sign * at`` along the
             curve. The sign is -1 to find a minimum.
         convex_below: up to this value, the maximum over a convex hull is at one of its vertices.
@@ -26,23 +32,34 @@ class Measure(NamedTuple):
     convex_below: float
 
 
-def _product(pairs: jax.Array) -> jax.Array:
-    """Return the Bernstein coefficients (2K - 1,) of the product of two polynomials.
+def norm(vector: jax.Array) -> jax.Array:
+    """Return the norm of a vector (D,), with a zero gradient (not NaN) at zero."""
+    return safe_root(short_sum(vector * vector, 0))
 
-    ``pairs`` (K, K) holds the product of each coefficient of one with each of the other.
+
+def _product(
+    pair: Callable[[jax.Array, jax.Array], jax.Array], a: jax.Array, b: jax.Array
+) -> jax.Array:
+    """Return the Bernstein coefficients (2K - 1,) of a product of two curves with K control points.
+
+    ``pair`` is the product of two points. It is applied to arrays (K, D) of them.
     """
-    size = len(pairs)
-    n, k = size - 1, range(size)
-    weights = [[comb(n, i) * comb(n, j) / comb(2 * n, i + j) for j in k] for i in k]
-    products = np.array(weights, pairs.dtype) * pairs
-    # Reading the padded rows one entry short puts the products with equal i + j in one column.
-    skewed = jnp.pad(products, ((0, 0), (0, size))).reshape(-1)[:-size].reshape(size, -1)
-    return skewed.sum(axis=0)
+    n, terms = len(a) - 1, []
+    for i in range(n + 1):
+        products = pair(a[i : i + 1], b)
+        weights = [comb(n, i) * comb(n, j) / comb(2 * n, i + j) for j in range(n + 1)]
+        products *= np.array(weights, products.dtype).reshape(-1, *[1] * (products.ndim - 1))
+        terms.append(jnp.pad(products, [(i, n - i)] + [(0, 0)] * (products.ndim - 1)))
+    return stored(reduce(jnp.add, terms))
+
+
+def _cross(a: jax.Array, b: jax.Array, axis: int = 1) -> jax.Array:
+    return jnp.cross(jnp.broadcast_to(a, b.shape), b, axis=axis)
 
 
 def _squared_norm(points: jax.Array) -> jax.Array:
     """Return the Bernstein coefficients (2K - 1,) of |p|^2, from those (K, D) of p."""
-    return _product(jnp.sum(points[:, None] * points[None], axis=-1))
+    return _product(lambda a, b: short_sum(a * b, 1), points, points)
 
 
 def _root(squares: jax.Array) -> jax.Array:
@@ -50,11 +67,11 @@ def _root(squares: jax.Array) -> jax.Array:
 
 
 def _norm_bound(points: jax.Array, sign: jax.Array) -> jax.Array:
-    return sign * _root(sign * jnp.max(sign * _squared_norm(points)))
+    return sign * _root(sign * short_max(sign[None] * _squared_norm(points)))
 
 
 def _tilt(thrust: jax.Array) -> jax.Array:
-    sideways, upward = safe_norm(thrust[..., :2]), thrust[..., 2]
+    sideways, upward = norm(thrust[:2]), thrust[2]
     return jnp.arctan2(sideways, jnp.where((sideways == 0) & (upward == 0), 1, upward))
 
 
@@ -64,8 +81,8 @@ def _tilt_bound(thrust: jax.Array, _: jax.Array) -> jax.Array:
     tan^2 is a ratio of polynomials, which lies between the ratios of their coefficients.
     """
     sideways, upward = (_root(_squared_norm(part)) for part in (thrust[:, :2], thrust[:, 2:3]))
-    upright = jnp.all(thrust[:, 2] >= 0)
-    return jnp.max(jnp.arctan2(sideways, jnp.where(upright, upward, -upward)))
+    upright = short_max(-thrust[:, 2])[None] <= 0
+    return short_max(jnp.arctan2(sideways, jnp.where(upright, upward, -upward)))
 
 
 def turn_rate_terms(thrust: jax.Array, jerk: jax.Array) -> jax.Array:
@@ -74,32 +91,32 @@ def turn_rate_terms(thrust: jax.Array, jerk: jax.Array) -> jax.Array:
     The arguments are control points (K, 3). The thrust turns at the rate |f x j| / |f|^2, which is
     at most the greatest such ratio at a control point.
     """
-    crossed = jax.vmap(_product, 2, 1)(jnp.cross(thrust[:, None], jerk[None]))
-    return jnp.concatenate([crossed, _squared_norm(thrust)[:, None]], axis=1)
+    return jnp.concatenate([_product(_cross, thrust, jerk), _squared_norm(thrust)[:, None]], 1)
 
 
 def _ratio(crossed: jax.Array, thrust: jax.Array, jerk: jax.Array) -> jax.Array:
-    """Return the rate of turn of the thrust f, from f x j, |f|^2 and |j|^2, where j is the jerk.
+    """Return the rate of turn of the thrust f, from |f x j|^2, |f|^2 and |j|^2, for the jerk j.
 
     A thrust that reverses along a line counts as a very fast turn.
     """
     info = jnp.finfo(thrust.dtype)
-    numerator = safe_norm(jnp.concatenate([crossed, info.eps * jerk[..., None]], axis=-1))
+    numerator = safe_root(crossed + (info.eps * jerk) ** 2)
     at_zero_thrust = jnp.where((numerator == 0) & (thrust == 0), 0, info.max**0.5 + 0 * numerator)
     return jnp.where(thrust > 0, numerator / jnp.where(thrust > 0, thrust, 1), at_zero_thrust)
 
 
 def _turn_rate(thrust_and_jerk: jax.Array) -> jax.Array:
-    thrust, jerk = thrust_and_jerk[..., :3], thrust_and_jerk[..., 3:]
-    return _ratio(jnp.cross(thrust, jerk), (thrust**2).sum(-1), (jerk**2).sum(-1))
+    thrust, jerk = thrust_and_jerk[:3], thrust_and_jerk[3:]
+    return _ratio(*(short_sum(x * x, 0) for x in (_cross(thrust, jerk, 0), thrust, jerk)))
 
 
 def _turn_rate_bound(thrust_and_jerk: jax.Array, _: jax.Array) -> jax.Array:
-    points = turn_rate_terms(thrust_and_jerk[:, :3], thrust_and_jerk[:, 3:])
-    return _ratio(points[:, :3], points[:, 3], _squared_norm(thrust_and_jerk[:, 3:])).max()
+    thrust, jerk = thrust_and_jerk[:, :3], thrust_and_jerk[:, 3:]
+    crossed = short_sum(_product(_cross, thrust, jerk) ** 2, 1)
+    return short_max(stored(_ratio(crossed, _squared_norm(thrust), _squared_norm(jerk))))
 
 
-NORM = Measure(safe_norm, _norm_bound, np.inf)
-HEIGHT = Measure(lambda p: p[..., 2], lambda points, sign: jnp.max(sign * points[:, 2]), np.inf)
+NORM = Measure(norm, _norm_bound, np.inf)
+HEIGHT = Measure(lambda p: p[2], lambda points, sign: short_max(sign[None] * points[:, 2]), np.inf)
 TILT = Measure(_tilt, _tilt_bound, 1.5)
 TURN_RATE = Measure(_turn_rate, _turn_rate_bound, -np.inf)

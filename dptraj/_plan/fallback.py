@@ -20,9 +20,10 @@ _COST_TOLERANCE = 5e-4
 def _is_smooth(curve: Trajectory, order: int) -> jax.Array:
     """Return whether the derivatives below ``order`` are continuous, as a finite energy needs."""
     coefficients, durations = curve.coefficients, curve.durations
-    jumps = gaps(coefficients, durations, order, jnp.int32(len(durations)), False, None)
+    count = jnp.full(1, len(durations), jnp.int32)
+    jumps = gaps(coefficients[..., None], durations[:, None], order, count, False, None)
     sizes = jnp.stack([abs(differentiate(coefficients, k)[:, 0]).max() for k in range(order)])
-    return (abs(jumps).max((1, 2)) <= JUMP_TOLERANCE * (1 + sizes)).all()
+    return (abs(jumps).max((0, 2, 3)) <= JUMP_TOLERANCE * (1 + sizes)).all()
 
 
 def better_plan(

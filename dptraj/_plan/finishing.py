@@ -1,5 +1,6 @@
 """Finishing turns a solution or a warm start into the stored flight, with its holds and yaw."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from dptraj._backend.codegen import first_true
+from dptraj._curve import quadrature
 from dptraj._curve.integrals import length
 from dptraj._curve.sampling import knot_times
 from dptraj._curve.trajectory import Trajectory
@@ -95,7 +97,7 @@ def warm_start_result(problem: Problem, time_weight: jax.Array, ours: Result) ->
     assert warm is not None
     energy = warm.curve.energy(problem.variables.order)
     if problem.running_cost is not None:
-        energy += warm.curve.integrate(lax.stop_gradient(problem.running_cost))
+        energy += _integral(warm.curve, lax.stop_gradient(problem.running_cost), 8)
     knots = jnp.searchsorted(warm.legs, problem.places).astype(int)
     return ours._replace(
         trajectory=warm.curve,
@@ -125,7 +127,7 @@ def finish(
         cost += _cost(time_weight, 0, request.holds.sum())
         if problem.running_cost is not None:
             waiting = replace(flight, durations=jnp.where(waits, flight.durations, 0))
-            cost += waiting.integrate(problem.running_cost, 1)
+            cost += _integral(waiting, problem.running_cost, 1)
     if request.headings is not None:
         yaw = headings.through_headings(flight, knots, request.headings, waits)
     elif options.forward:
@@ -144,3 +146,8 @@ def finish(
     legs = jnp.searchsorted(knots, jnp.arange(len(waits)), side="right").astype(int) - 1
     arrivals = knot_times(result.trajectory.durations)[knots]
     return result._replace(cells=jnp.minimum(legs, problem.legs.last), arrivals=arrivals)
+
+
+def _integral(curve: Trajectory, function: Callable[..., jax.Array], points: int) -> jax.Array:
+    """Return ``curve.integrate(function, points)``, in the form that compiles fastest."""
+    return quadrature.vectorised(function, points, curve.coefficients, curve.durations)

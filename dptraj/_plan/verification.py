@@ -173,7 +173,7 @@ def _misses(
     position = (np.arange(misses.shape[1]) == 0)[None]
     end_tolerance = tolerance + radii[np.array([0, -1]), None]
     allowed = xp.where(position, end_tolerance, JUMP_TOLERANCE + _CANCELLATION * terms)
-    sides, orders = np.nonzero([np.arange(misses.shape[1]) <= len(rows) for rows in given])
+    sides, orders = np.stack([np.arange(misses.shape[1]) <= len(x) for x in given]).nonzero()
     names = (
         f"{_ENDS[i]}_{validate.DERIVATIVE_NAMES[k]}" for i, k in zip(sides, orders, strict=True)
     )

@@ -13,12 +13,15 @@ from jaxtyping import Bool, Float, Int, Real
 from dptraj import _validate as validate
 from dptraj._backend.pytrees import public_pytree
 from dptraj._backend.tracing import is_traced
-from dptraj._check.extrema import coarse_bounds, extrema
+from dptraj._check import first_pass
+from dptraj._check.extrema import extrema
+from dptraj._check.quantities import Quantities
 from dptraj._curve.host import on_host
 from dptraj._curve.piece import powers
 from dptraj._curve.sampling import knot_times
 from dptraj._curve.trajectory import Trajectory
-from dptraj._limits.measures import NORM
+from dptraj._limits.kinds import Kind
+from dptraj._limits.table import Row
 from dptraj._swarm.closest_pair import closest_pair
 from dptraj._types import EitherArray, Flag
 
@@ -131,6 +134,15 @@ def _on_the_host(trajectories: Sequence[Trajectory], radius: Any) -> Separation:
     return Separation(np.float64(value), np.array(pair, np.int32), np.float64(time))  # type: ignore[arg-type]
 
 
+class _LeastNorm(Kind):
+    """The kind of a distance that must not be too small."""
+
+    sign = -1
+
+
+_DISTANCE = Row("", 0, _LeastNorm(), always_measured=True)
+
+
 @jax.jit
 def _traced(
     coefficients: jax.Array, durations: jax.Array, radius: jax.Array, valid: Flag
@@ -154,11 +166,10 @@ def _traced(
     offsets = (coefficients[pairs[0]] - coefficients[pairs[1]])[:, source]
     scales = powers(durations[0, source], np.arange(size))[None]
     curves = offsets * scales / jnp.broadcast_to(2 * radius, offsets.shape)
-    curves = curves.reshape(1, -1, size, width)
-    total, least = jnp.asarray(curves.shape[1], np.int32), jnp.full(1, -1, dtype)
-    value, index, fraction = (
-        x[0] for x in extrema(curves, least, total, coarse_bounds(curves, least, total, NORM), NORM)
-    )
+    curves = curves.reshape(-1, size, width)
+    ones, total = jnp.ones_like(curves[:, 0, 0]), jnp.asarray(len(curves), np.int32)
+    distances = Quantities(curves, ones, total, ones[0], None, (_DISTANCE,))
+    value, index, fraction = (x[0] for x in extrema(distances, first_pass.run(distances)[0]))
     pair, piece = jnp.divmod(index, np.int32(pieces))
     time = knot_times(durations[0])[source[piece]] + fraction * durations[0, source[piece]]
     return Separation(validate.nan_unless(valid, value), jnp.asarray(pairs.T)[pair], time)

@@ -1,6 +1,6 @@
 """Hold small matrices as nested lists, so that arithmetic unrolls and known zeros are free.
 
-An entry is a scalar, or a vector with one lane for each right-hand side. None is a known zero.
+An entry is a scalar or an array, and entries broadcast against each other. None is a known zero.
 """
 
 from collections.abc import Iterable, Sequence
@@ -9,10 +9,12 @@ from math import prod
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from dptraj._backend.codegen import computed_once, concatenate_unfused
+from dptraj._backend.tiles import stored
 
 Entry = Any
 
@@ -52,17 +54,10 @@ def back_substitute(triangle: list[list[Entry]], rest: list[Entry]) -> list[Entr
     return known[: len(triangle)]
 
 
-def constants(matrix: np.ndarray) -> list[list[Entry]]:
-    """Convert a NumPy matrix to entries, with None for each zero.
-
-    Nonzero entries are Python floats, which adopt the precision of what they multiply.
-    """
-    return [[float(value) or None for value in row] for row in matrix]
-
-
 def apply(matrix: np.ndarray, vector: Sequence[Entry]) -> list[Entry]:
     """Return the product of a constant matrix and a vector of entries."""
-    return [dot(row, vector) for row in constants(matrix)]
+    # Python floats adopt the precision of what they multiply.
+    return [dot([float(value) or None for value in row], vector) for row in matrix]
 
 
 def rows(array: jax.Array) -> list[Entry]:
@@ -70,9 +65,44 @@ def rows(array: jax.Array) -> list[Entry]:
     return [jax.lax.index_in_dim(array, k, keepdims=False) for k in range(len(array))]
 
 
+def stacked(entries: Iterable[Entry], zero: jax.Array) -> jax.Array:
+    """Stack entries into one array, with ``zero`` for each None."""
+    return jnp.stack([zero if x is None else x for x in entries])
+
+
+def powers(base: jax.Array, highest: int) -> list[Entry]:
+    """Return base^0 .. base^highest, computing each by a short sequence of products."""
+    found: list[Entry] = [1.0, base]
+    for k in range(2, highest + 1):
+        found.append(found[k // 2] * found[k - k // 2])
+    return found[: highest + 1]
+
+
+def power_rows(base: jax.Array, exponents: Sequence[int]) -> jax.Array:
+    """Return a row (L,) for each of the exponents of ``base`` (L,)."""
+    each = [jnp.ones_like(base), *powers(base, max(exponents))[1:]]
+    return stored(jnp.stack([each[k] for k in exponents]))
+
+
+def padded(array: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """Pad an array with zeros to a multiple of its shape, in a form that fuses."""
+    copies = [new // old for new, old in zip(shape[:2], array.shape, strict=False)]
+    first = (np.arange(prod(copies)) == 0).reshape(copies[0], 1, copies[1], 1, 1)
+    return jnp.where(first, array[None, :, None], 0).reshape(shape)
+
+
+def joined(parts: Sequence[jax.Array], length: int = 0) -> jax.Array:
+    """Concatenate arrays (_, L), and add rows of zeros up to ``length``."""
+    missing = length - sum(map(len, parts))
+    zeros = [jnp.zeros_like(parts[0], shape=(missing, parts[0].shape[1]))] if missing > 0 else []
+    if parts[0].shape[1] == 1:  # With one lane, a fused concatenation would branch for each value.
+        return concatenate_unfused([*map(stored, parts), *zeros])
+    return jnp.concatenate([*parts, *zeros])
+
+
 def total(entry: jax.Array) -> jax.Array:
-    """Return the sum of an entry over its lanes."""
-    return reduce(plus, rows(entry)) if len(entry) <= 8 else entry.sum()
+    """Return the sum (1, L) of an entry (D, L) over its axes."""
+    return reduce(plus, rows(entry[:, None])) if len(entry) <= 8 else entry.sum(0, keepdims=True)
 
 
 def pack(tree: PyTree) -> jax.Array:

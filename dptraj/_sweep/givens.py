@@ -1,199 +1,208 @@
-"""Eliminate unknowns by Givens rotations of the least-squares rows: the square-root form.
+"""Least squares along a chain of knots, by Givens rotations in Gentleman's form.
 
-The condition number is not squared. Residuals come from undoing the rotations, not from
-substituting the solution into the rows. On a link with a large weight, that would leave only
-rounding error.
+Rows are rotated one by one into a triangle that has a unit diagonal and a weight for each row, so
+no square root is taken. Undoing the rotations gives each row's residual, even where computing it
+from the unknowns would leave only rounding error.
+
+An unknown whose columns are zero comes out as zero. A run of steps may keep its first knot as a
+further unknown, its *anchor*. That closes a loop, and reduces a segment of a chain to one step.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import reduce
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Float
 
-from dptraj._backend.codegen import computed_once
-from dptraj._sweep.chain import Knot, Link, Part, Quadratic, pin_weight
-from dptraj._sweep.entries import Entry, apply, back_substitute, constants, dot, minus, plus, times
+from dptraj._backend.loops import INDEX, Index, put, take
+from dptraj._backend.tiles import stored
+from dptraj._sweep.entries import rows
+from dptraj._sweep.thomas import back_substitute
+from dptraj._types import Array
 
-TRACKS_RESIDUALS = UNROLLED = True
-# A residual counts as cancelled if it is this many times smaller than the terms that sum to it.
-CANCELLATION = 10
+
+class Cost(NamedTuple):
+    """A cost in some unknowns x: ``sum of w |a . x - right|^2 - 2 load . x``.
+
+    Each of the ``rows`` holds a, then the D entries of ``right``, and then its weight w.
+    """
+
+    rows: Float[Array, "height unknowns+D+1 L"]
+    load: Float[Array, "D unknowns L"] | None
+
+
+# It maps a step's index, its solved ends (2n, D, L) and its rows' residuals to an array to store.
+Emit = Callable[[jax.Array, jax.Array, jax.Array], jax.Array]
 
 
 @dataclass(frozen=True)
-class Schedule:
-    """A schedule lists the rotations that make the stacked rows of some parts triangular.
-
-    Rows are numbered consecutively through all the parts.
+class Sweep:
+    """A run of ``length`` steps, each of which eliminates one knot of n unknowns.
 
     Attributes:
-        heights: how many rows each part has.
-        steps: for each rotation, the pivot row, the other row, and the column that vanishes in it.
-        pivots: for each column, the rotated row whose first nonzero entry is there, or None.
+        step: maps an index i to its `Cost` in [x_i, x_(i+1)]. A chain's last has only a load.
+        zero: zeros (D, L) of the working type.
+        unroll: whether to unroll the rotations of a row, which runs faster and compiles slower.
+        anchored: whether the first knot is kept as the anchor.
+        closing: the index (L,) of a step that ends at the anchor, if there is one.
     """
 
-    heights: tuple[int, ...]
-    steps: tuple[tuple[int, int, int], ...]
-    pivots: tuple[int | None, ...]
+    step: Callable[[jax.Array], Cost]
+    length: int
+    n: int
+    zero: jax.Array
+    unroll: bool
+    anchored: bool = False
+    closing: jax.Array | None = None
 
-    @classmethod
-    def of(cls, parts: Sequence[Sequence[set[int]]], size: int) -> "Schedule":
-        """Plan the rotations for ``size`` columns, given each part's rows' nonzero columns."""
-        rows, steps = [set(row) for part in parts for row in part], []
-        pivots: list[int | None] = [None] * size
-        for i, row in enumerate(rows):
-            for k, pivot in enumerate(pivots):
-                if k in row and pivot is None:
-                    pivots[k] = i
-                    break
-                if k in row and pivot is not None:
-                    steps.append((pivot, i, k))
-                    row |= rows[pivot]
-                    rows[pivot] |= row
-        return cls(tuple(map(len, parts)), tuple(steps), tuple(pivots))
+    def solve(self, emit: Emit) -> jax.Array:
+        """Solve the chain, and stack what every step but the last emits."""
+        last, records = self._forward(INDEX(0))
+        known = residuals = self._zeros(self.n, len(self.zero))
+        if self.anchored:
+            slack, _ = _apply_load(last, 2 * self.n)
+            known = _unknowns(last.rows, slack, known[:0])
+            residuals = jnp.zeros_like(known) if slack is None else slack
+        return self._backward(INDEX(0), records, (known, residuals), emit, self.length - 1)
 
-    def by_part(self, values: list[Entry]) -> list[list[Entry]]:
-        """Split ``values``, which has one entry for each row, into one list for each part."""
-        ends = np.cumsum(self.heights)
-        return [values[end - height : end] for height, end in zip(self.heights, ends, strict=True)]
+    def solve_in_segments(self, emit: Emit, length: int) -> jax.Array:
+        """Do as `solve` for an open chain, with segments of ``length`` steps side by side.
 
+        Each segment is reduced to one step in its two ends. Those are solved in the same way.
+        """
+        if self.length <= length + 1:
+            return self.solve(emit)
+        n, segment = self.n, replace(self, length=length, anchored=True)
+        firsts = jnp.arange(0, self.length, length, dtype=INDEX)
+        reduced, records = jax.vmap(segment._forward)(firsts)
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Record:
-    """A record holds what `substitute` needs from one elimination.
+        def step(j: jax.Array) -> Cost:
+            found, load = jax.tree.map(lambda x: jnp.where(j < len(firsts), take(x, j), 0), reduced)
+            identity = np.eye(*found.shape[:2], dtype=found.dtype)
+            found = jnp.where(
+                (identity.cumsum(1) > identity)[..., None], found, identity[..., None]
+            )
+            order = np.r_[n : 2 * n, :n, 2 * n : found.shape[1]]  # The anchor goes first.
+            return Cost(found[:, order], None if load is None else load[:, order[: 2 * n]])
 
-    Attributes:
-        rows: each pivot row, right of its pivot and divided by it.
-        rotations: the cosine and sine of each rotation.
-        residual: the residual of each rotated row, where it is known already.
-        schedule: the order of the rotations.
-    """
+        def expand(first: jax.Array, records: Any, solved: jax.Array) -> jax.Array:
+            solution = jnp.roll(solved[0], n, 0), solved[1]
+            return segment._backward(first, records, solution, emit, length)
 
-    rows: list[list[Entry]]
-    rotations: list[tuple[Entry, Entry]]
-    residual: list[Entry]
-    schedule: Schedule = field(metadata={"static": True})
+        joints = replace(self, step=step, length=len(firsts) + 1)
+        solved = joints.solve_in_segments(lambda _, *solution: jnp.stack(solution), length)
+        table = jax.vmap(expand)(firsts, records, solved)
+        return table.reshape(-1, *table.shape[2:])[: self.length - 1]
 
+    def _zeros(self, *shape: int) -> jax.Array:
+        return jnp.zeros_like(self.zero, shape=(*shape, self.zero.shape[1]))
 
-def from_link(link: Link) -> Quadratic:
-    """Return a link's least-squares rows, scaled by the square root of its weight.
+    def _at_anchor(self, i: jax.Array, first: Index) -> jax.Array:
+        """Return which of a step's unknowns (2n, L) are those of the anchor."""
+        ends = (i == first, False if self.closing is None else i == self.closing)
+        return jnp.concatenate([jnp.broadcast_to(x, (self.n, self.zero.shape[1])) for x in ends])
 
-    They are not triangularised beforehand, since that would fill in their exact zeros.
-    """
-    root = jnp.sqrt(link.weight)
-    scales = [root * scale for scale in link.scales]
-    rows = [
-        [*map(times, row, scales), times(root, target)]
-        for row, target in zip(constants(link.matrix), link.target, strict=True)
-    ]
-    return Quadratic(rows, [None] * len(scales))
+    def _forward(self, first: Index) -> tuple[Cost, Any]:
+        """Return the triangle in [the last knot, the anchor if any], and records to go back by."""
+        n, carried, D = self.n, self.n * (1 + self.anchored), len(self.zero)
 
+        def with_gap(array: jax.Array, axis: int) -> jax.Array:  # The gap is for x_(i+1).
+            this, rest = jnp.split(array, [n], axis)
+            return jnp.concatenate([this, jnp.zeros_like(this), rest], axis)
 
-def from_knot(knot: Knot, size: int, dtype: np.dtype) -> Quadratic:
-    """Return a knot's linear term, with rows of large weight that fix its pinned unknowns.
+        def with_anchor(array: jax.Array, i: jax.Array) -> jax.Array:
+            if not self.anchored:
+                return array
+            moves, ends = self._at_anchor(i, first)[None], array[:, : 2 * n]
+            anchor = sum(jnp.split(jnp.where(moves, ends, 0), 2, 1))
+            return jnp.concatenate([jnp.where(moves, 0, ends), anchor, array[:, 2 * n :]], 1)
 
-    The knot has ``size`` unknowns. ``dtype`` is that of the arithmetic, and sets the weight.
-    """
-    rows = []
-    for k, pinned in enumerate(knot.pinned or []):
-        row: list[Entry] = [None] * (size + 1)
-        row[k] = pinned * pin_weight(dtype)
-        row[size] = times(row[k], knot.values and knot.values[k])
-        rows.append(row)
-    return Quadratic(rows, knot.linear_term or [None] * size)
+        def eliminate(carry: tuple, _: None) -> tuple[tuple, tuple]:
+            i, before = carry
+            new, triangle = self.step(i), with_gap(with_gap(before.rows, 1), 0)
+            triangle, rotations = lax.scan(self._insert, triangle, with_anchor(new.rows, i))
+            load = None if new.load is None else with_gap(before.load, 1) + with_anchor(new.load, i)
+            slack, load = _apply_load(Cost(triangle, load), n)
+            return (i + 1, Cost(triangle[n:, n:], load)), (triangle[:n], slack, rotations)
 
+        loaded = jax.eval_shape(self.step, INDEX(0)).load is not None
+        empty = Cost(
+            self._zeros(carried, carried + D + 1), self._zeros(D, carried) if loaded else None
+        )
+        (_, last), records = lax.scan(eliminate, (jnp.asarray(first), empty), length=self.length)
+        return last, records
 
-def _rotate(cos: Entry, sin: Entry, a: Entry, b: Entry) -> tuple[Entry, Entry]:
-    return plus(times(cos, a), times(sin, b)), minus(times(cos, b), times(sin, a))
+    def _insert(self, triangle: jax.Array, row: jax.Array) -> tuple[jax.Array, tuple]:
+        """Rotate a row into a triangle. Also return the rotations, and what is left of the row."""
+        is_weight, which = np.arange(len(row))[:, None] == len(row) - 1, np.arange(3)[:, None]
 
+        def rotate(x: jax.Array, pivot: tuple) -> tuple[jax.Array, tuple]:
+            k, u = pivot
+            a, w, d = take(x, k)[None], x[-1:], u[-1:]
+            total, is_c = d + w * a * a, which == 1
+            c_or_s = jnp.where(total == 0, is_c.astype(x.dtype), jnp.where(is_c, d, w * a) / total)
+            a, c, s = rows((rotation := stored(jnp.where(which == 0, a, c_or_s)))[:, None])
+            remainder = jnp.where(is_weight, c * x, x - a * u)
+            return remainder, (jnp.where(is_weight, total, c * u + s * x), rotation)
 
-def _annihilate(pivot: list[Entry], row: list[Entry], k: int) -> tuple[Entry, Entry]:
-    """Rotate two rows in place so that ``row[k]`` vanishes, and return the cosine and sine."""
-    a = pivot[k] + 1 / pin_weight(pivot[k].dtype)  # Two zeros give the identity, not 0 / 0.
-    norm = jnp.sqrt(a * a + row[k] * row[k])
-    cos, sin = a / norm, row[k] / norm
-    pivot[k], row[k] = norm, None
-    for j in range(k + 1, len(row)):
-        pivot[j], row[j] = _rotate(cos, sin, pivot[j], row[j])
-        row[j] = computed_once(row[j])
-    return cos, sin
+        pivots = np.arange(len(triangle), dtype=INDEX), triangle
+        row, (triangle, rotations) = lax.scan(rotate, row, pivots, unroll=self.unroll)
+        return triangle, (rotations, row[len(triangle) : -1])
 
+    def _undo(self, residuals: jax.Array, record: tuple) -> tuple[jax.Array, jax.Array]:
+        """Undo `_insert`. Return the residuals of the triangle's rows before it, and of the row."""
 
-def _stack(parts: Sequence[Part], size: int) -> Quadratic:
-    stacked = Quadratic([], [None] * size)
-    for form, places in parts:
-        for source in form.rows:
-            row: list[Entry] = [None] * (size + 1)
-            for place, entry in zip([*places, size], source, strict=True):
-                row[place] = plus(row[place], entry)
-            stacked.rows.append(row)
-        for place, entry in zip(places, form.linear_term, strict=True):
-            stacked.linear_term[place] = plus(stacked.linear_term[place], entry)
-    return stacked
+        def rotate(e: jax.Array, pivot: tuple) -> tuple[jax.Array, jax.Array]:
+            r, (a, c, s) = pivot[0], rows(pivot[1][:, None])
+            return c * e + a * r, r - s * e
 
+        pivots = residuals, record[0]
+        return lax.scan(rotate, -record[1], pivots, reverse=True, unroll=self.unroll)[::-1]
 
-def eliminate(parts: Sequence[Part], size: int, count: int) -> tuple[Quadratic, Record]:
-    """Stack and triangularise the parts, to eliminate the first ``count`` of ``size`` unknowns.
+    def _backward(self, first: Index, records: Any, solution: tuple, emit: Emit, size: int) -> Any:
+        """Substitute back through `_forward`, and stack what the first ``size`` steps emit.
 
-    Returns the triangular form in the other unknowns, and a record for `substitute`.
-    """
-    rows, linear_term = _stack(parts, size)
-    columns = ({k for k in range(size) if row[k] is not None} for row in rows)
-    schedule = Schedule.of([[next(columns) for _ in form.rows] for form, _ in parts], size)
-    rotations = [_annihilate(rows[pivot], rows[i], k) for pivot, i, k in schedule.steps]
-    pivots = schedule.pivots
-    residual = [None if i in pivots else minus(None, row[size]) for i, row in enumerate(rows)]
-    triangle: list[list[Entry]] = [[None] * (size + 1) if i is None else rows[i] for i in pivots]
-    record = []
-    for k, row in enumerate(triangle[:count]):
-        inverse = 1 / row[k]
-        z = times(linear_term[k], inverse)  # This solves R' z = linear_term.
-        for j in range(k + 1, size):
-            linear_term[j] = minus(linear_term[j], times(row[j], z))
-        residual[pivots[k] or 0] = z
-        record.append([times(x, inverse) for x in (*row[k + 1 : size], plus(row[size], z))])
-    rest = Quadratic([row[count:] for row in triangle[count:]], linear_term[count:])
-    return rest, Record(record, rotations, residual, schedule)
+        ``solution`` holds the unknowns of the triangle that it returned, and its rows' residuals.
+        """
+        n = self.n
 
+        def substitute(carry: tuple, record: tuple) -> tuple[tuple, None]:
+            (j, (known, r), table), (triangle, slack, rotations) = carry, record
+            x, anchor = _unknowns(triangle, slack, known), known[n:]
+            r = jnp.concatenate([jnp.zeros_like(x) if slack is None else slack, r])
+            r, residuals = lax.scan(self._undo, r, rotations, reverse=True)
+            ends = jnp.concatenate([x, known[:n]])
+            if self.anchored:
+                at_anchor = self._at_anchor(first + j, first)[:, None]
+                ends = jnp.where(at_anchor, jnp.concatenate([anchor, anchor]), ends)
+            solution = jnp.concatenate([x, anchor]), jnp.concatenate([r[:n], r[2 * n :]])
+            # A row past the table's end lands on its last row, which is written next.
+            return (j - 1, solution, put(table, j, emit(first + j, ends, residuals))), None
 
-def substitute(
-    record: Record, rest: list[Entry], residual: list[Entry]
-) -> tuple[list[Entry], list[list[Entry]]]:
-    """Return the eliminated unknowns and each part's residual, by undoing the rotations.
-
-    ``record`` comes from `eliminate`. ``rest`` holds the values of the other unknowns, and
-    ``residual`` the residual of their form.
-    """
-    count, schedule = len(record.rows), record.schedule
-    values = list(record.residual)
-    for i, entry in zip(schedule.pivots[count:], residual, strict=True):
-        if i is not None:
-            values[i] = entry
-    for (a, b, _), (cos, sin) in zip(schedule.steps[::-1], record.rotations[::-1], strict=True):
-        values[b], values[a] = map(computed_once, _rotate(cos, sin, values[b], values[a]))
-    return back_substitute(record.rows, rest), schedule.by_part(values)
+        row = jax.eval_shape(emit, INDEX(0), self._zeros(2 * n, len(self.zero)), records[2][1][0])
+        start = INDEX(self.length - 1), solution, self._zeros(size, *row.shape[:-1])
+        return lax.scan(substitute, start, records, reverse=True)[0][2]
 
 
-def form_residual(form: Quadratic, unknowns: list[Entry]) -> list[Entry]:
-    """Return the residual of each row of a form at these values of its unknowns."""
-    return [minus(dot(row, unknowns), right) for *row, right in form.rows]
+def _apply_load(triangle: Cost, count: int) -> tuple[jax.Array | None, jax.Array | None]:
+    """Return the residuals that the load gives a triangle's first rows, and the rest's load."""
+    if (load := triangle.load) is None:
+        return None, None
+    slack = []
+    for k, row in enumerate(rows(triangle.rows[:count])):
+        slack.append(jnp.where(row[-1:] == 0, 0, load[:, 0] / row[-1:]))
+        load = load[:, 1:] - load[:, :1] * row[None, k + 1 : k + load.shape[1]]
+    return jnp.stack(slack), load
 
 
-def link_residual(link: Link, unknowns: list[Entry], residual: list[Entry]) -> list[Entry]:
-    """Return a link's unweighted residual, from its unknowns and its form's ``residual``.
-
-    The residual tracked through the rotations is used where computing it from the unknowns would
-    cancel too many digits. Elsewhere the computed one is better: it agrees with the knots to the
-    last digit.
-    """
-    inverse = 1 / jnp.sqrt(link.weight)
-    tracked = [inverse * entry for entry in residual]
-    terms = [abs(scale * x) for scale, x in zip(link.scales, unknowns, strict=True)]
-    (threshold,) = apply(np.abs(link.matrix).max(0)[None] / CANCELLATION, terms)
-    cancels = reduce(plus, map(abs, tracked)) < threshold
-    return [
-        jnp.where(cancels, *pair) for pair in zip(tracked, link.residual(unknowns), strict=True)
-    ]
+def _unknowns(triangle: jax.Array, slack: jax.Array | None, later: jax.Array) -> jax.Array:
+    """Return the unknowns of a triangle's first rows, given those rows' residuals and the rest."""
+    size, pivot_rows = len(triangle) + len(later), []
+    for k, row in enumerate(rows(triangle)):
+        right = row[size:-1] if slack is None else row[size:-1] + slack[k]
+        pivot_rows += [row[k + 1 : size], right]
+    return jnp.stack(back_substitute(pivot_rows, rows(later)))

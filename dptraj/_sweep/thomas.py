@@ -1,231 +1,109 @@
-"""Run the block Thomas algorithm: a forward scan eliminates, and a backward one substitutes.
+"""The block Thomas algorithm for the paper's linear system (Wang et al., 2021).
 
-A sweep may also carry an *anchor*: the knot it began at, left as an unknown. That reduces a run
-of links to one link between its two ends, which is how closed chains and segments are solved.
+The energy of piece i is a quadratic in the derivatives at its two ends, with the matrix
+
+    H(T_i) = [[Gamma_i, Lambda_i],
+              [Phi_i,   Omega_i ]]
+
+At the least total energy, the derivatives x_i at the knots solve a block-tridiagonal system:
+
+    gamma_(i-1) x_(i-1) + alpha_i x_i + beta_i x_(i+1) = b_i
+    alpha_i = Omega_(i-1) + Gamma_i,    beta_i = Lambda_i,    gamma_i = Phi_i
+
+A forward scan eliminates each x_i in turn, by Cholesky's method in its LDL' form, and a backward
+scan substitutes. Pieces count from zero here. The paper's selection D is implied: the blocks have
+no rows for the positions, which go into b, and `pivot` fixes whatever else is pinned.
+
+The last axis of every array has a lane for each problem of a tile. `system.py` defines C and n.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
-from dptraj._backend.codegen import computed_once, materialised
-from dptraj._backend.loops import Buffer, Index, Step, scan_rows, until
-from dptraj._backend.tracing import filled
-from dptraj._sweep.chain import Chain, Knot, Link, Method, Part, Quadratic
-from dptraj._sweep.entries import Entry, pack, plus, unpack
-
-# A solution holds the values of the carried form's unknowns, and that form's residual.
-Solution = tuple[list[Entry], list[Entry]]
+from dptraj._backend.loops import INDEX, Index, put, take
+from dptraj._backend.tiles import stored
+from dptraj._sweep.entries import dot, joined, minus, padded, power_rows, rows
+from dptraj._sweep.system import Problem, read
 
 
-@dataclass(frozen=True)
-class Algebra:
-    """This pairs an elimination method with the shapes that its forms have in a loop's carry.
+def blocks(problem: Problem, i: Index) -> tuple[jax.Array, jax.Array]:
+    """Return piece i's H (2n, 2n, L), and its terms (2n, D, L) of b at its two ends.
 
-    Attributes:
-        size: the number of unknowns at each knot.
-        lanes: a vector with one entry for each right-hand side, in the dtype of the arithmetic.
-        per_lane: whether each right-hand side has a matrix of its own.
-        has_linear_term: whether forms carry a linear term separately from their rows.
+    For the derivatives of orders j and k, H(T)[j, k] = T^(1 - 2s + j) H(1)[j, k] T^k.
     """
-
-    method: Method
-    size: int
-    lanes: jax.Array
-    per_lane: bool
-    has_linear_term: bool
-
-    @classmethod
-    def of(cls, chain: Chain, method: Method) -> "Algebra":
-        """Pair a method with the shapes of this chain."""
-        knot, shape = chain.knot(0), chain.chain_shape
-        has_linear_term = knot.linear_term is not None and method.TRACKS_RESIDUALS
-        return cls(method, shape.size, shape.lanes, knot.pinned is not None, has_linear_term)
-
-    def from_knot(self, knot: Knot) -> Quadratic:
-        """Return a knot's terms as one of the method's forms."""
-        return self.method.from_knot(knot, self.size, self.lanes.dtype)
-
-    def dense_form(self, form: Quadratic) -> Quadratic:
-        """Return an upper-triangular form with its known zeros as arrays, for a loop's carry."""
-        return form.whole(self.lanes, self.per_lane, self.has_linear_term)
-
-    def pack(self, tree: Any) -> jax.Array:
-        """Concatenate all the entries of a pytree into one vector."""
-        if self.method.UNROLLED:
-            return pack(tree)
-        return materialised(
-            jax.numpy.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
-        )[0]
-
-    def whole_solution(self, unknowns: list[Entry], residual: list[Entry]) -> Solution:
-        """Return unknowns and a residual with their known zeros as arrays, for a loop's carry."""
-        residual = residual + [None] * (
-            len(unknowns) * self.method.TRACKS_RESIDUALS - len(residual)
-        )
-        return [filled(x, self.lanes) for x in unknowns], [filled(x, self.lanes) for x in residual]
-
-    def solve_last_knot(self, parts: list[Part]) -> tuple[list[Entry], list[list[Entry]]]:
-        """Minimise the sum of parts over one knot. Return the knot and each part's residual."""
-        _, record = self.method.eliminate(parts, self.size, self.size)
-        return self.method.substitute(record, [], [])
+    system, s = problem.system, problem.system.order
+    C, T, orders = np.array(system.factor), read(system.durations, i), [*range(1, s)] * 2
+    rate = stored(system.unless_padding(i, 1 / T))
+    by_row = power_rows(rate, [2 * s - 1 - j for j in orders])[:, None]
+    H = by_row * (C.T @ C)[..., None] * power_rows(T, orders)[None]
+    b = by_row * dot(C[..., None, None], [x if x is None else x[None] for x in problem.target(i)])
+    return H, b
 
 
-@dataclass(frozen=True)
-class Path:
-    """A path is a chain whose links and knots are converted to one method's forms on demand.
+def solve(problem: Problem, unroll: int = 1) -> jax.Array:
+    """Solve an open curve, and return what each piece emits, as a table (M, _, L).
 
-    Of its ``count`` links, those from ``stop`` on are padding. ``link(index, flip)`` gives a form
-    over [near knot, far knot], where the near knot is the right one if ``flip``, and else the left.
-    ``emit(index, flip, near, far, residual)`` gives a link's output vector. ``ends`` is None for a
-    closed chain.
+    Each round of a scan takes ``unroll`` pieces, which saves an accelerator some kernel launches.
     """
+    system = problem.system
+    (M, L), n, D = system.durations.shape, system.order - 1, system.axes
 
-    count: int
-    stop: jax.Array | None
-    link: Callable[[Index, bool], Part]
-    knot: Callable[[Index], Quadratic]
-    ends: Callable[[], tuple[Knot, Knot]] | None
-    emit: Callable[[Index, bool, list[Entry], list[Entry], list[Entry]], jax.Array]
+    def eliminate(carry: tuple, _: None) -> tuple[tuple, jax.Array]:
+        i, Omega, b_before = carry  # Those of the piece before, once its start is eliminated.
+        H, b = blocks(problem, i)
+        H += padded(Omega, H.shape)  # Now it is [[alpha, beta], [gamma, Omega]].
+        b += padded(b_before, b.shape)
+        Omega, b, pivot_rows = pivot(problem, i, H, b)
+        return (i + 1, Omega, b), joined(pivot_rows, problem.width)
 
-    @property
-    def last(self) -> Index:
-        """Return the index of the knot at which the chain ends."""
-        return self.count if self.stop is None else self.stop
+    def substitute(carry: tuple, _: None) -> tuple[tuple, None]:
+        i, x_next, table = carry  # Row i of the table holds the m and y of each unknown, in turn.
+        lengths = [length for k in range(n) for length in (2 * n - 1 - k, D)]
+        x = back_substitute(jnp.split(take(table, i), np.cumsum(lengths))[:-1], x_next)
+        output = problem.emit(i, x, x_next, system.residual(i, x, x_next, problem.target(i)))
+        # The output takes the place of the pivot rows, which halves the memory of a long curve.
+        table = put(table, i, system.unless_padding(i, joined(output, table.shape[1])))
+        return (i - 1, x, table), None
 
-    @classmethod
-    def of(cls, chain: Chain, algebra: Algebra) -> "Path":
-        """Convert a chain, measuring the unknowns from its guess if the method tracks residuals."""
-        count, size, closed, _, stop = shape = chain.chain_shape
-
-        def guess(index: Index) -> list[Entry]:
-            return chain.guess(index) if algebra.method.TRACKS_RESIDUALS else [None] * size
-
-        def oriented(index: Index, flip: bool) -> Link:
-            link = chain.link(index).shifted(guess(index) + guess(index + 1))
-            return link.flipped() if flip else link
-
-        def link(index: Index, flip: bool) -> Part:
-            return algebra.method.from_link(oriented(index, flip)), range(2 * size)
-
-        def knot(index: Index) -> Quadratic:
-            return algebra.from_knot(chain.knot(index).shifted(guess(index)))
-
-        def ends() -> tuple[Knot, Knot]:
-            first, last = chain.ends()
-            return first.shifted(guess(0)), last.shifted(guess(shape.last))
-
-        def emit(
-            index: Index, flip: bool, near: list[Entry], far: list[Entry], residual: list[Entry]
-        ) -> jax.Array:
-            residual = algebra.method.link_residual(oriented(index, flip), near + far, residual)
-            left, right = (
-                list(map(plus, unknowns, guess(index + side)))
-                for side, unknowns in enumerate((far, near) if flip else (near, far))
-            )
-            if algebra.method.UNROLLED:
-                residual = list(map(computed_once, residual))
-            outputs = algebra.pack(chain.emit(index, left, right, residual))
-            return shape.unless_padding(index, outputs)
-
-        return cls(count, stop, link, knot, None if closed else ends, emit)
+    zeros = [jnp.zeros_like(system.durations, float, (n, columns, L)) for columns in (n, D)]
+    (_, Omega, b), table = lax.scan(eliminate, (INDEX(0), *zeros), length=M, unroll=unroll)
+    if system.pinned is not None:  # Otherwise the last knot is known.
+        x_last = back_substitute(pivot(problem, M, Omega, b)[2], [])
+    else:
+        x_last = rows(jnp.zeros_like(b) if (values := problem.values(M)) is None else values)
+    (_, _, table), _ = lax.scan(substitute, (INDEX(M - 1), x_last, table), length=M, unroll=unroll)
+    return table[:, : problem.width]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Records:
-    """A forward scan leaves these records, one for each link, for the backward scan.
+def pivot(problem: Problem, i: Index, A: jax.Array, b: jax.Array) -> tuple[Any, Any, list]:
+    """Eliminate x_i from the symmetric equations A x = b, of which it is the first n unknowns.
 
-    Each is packed into a vector. ``packing`` holds the tree definition and the leaf types that
-    unpack it.
+    Returns:
+        The A and b of the other unknowns, and two arrays for each unknown that was eliminated: its
+        multipliers m and its y, for which it equals y - m . (the unknowns after it).
     """
+    system, values, load = problem.system, problem.values(i), problem.load(i)
+    pinned, pivot_rows = system.pins(i), []
+    if system.count is not None:
+        pinned |= (i > system.count)[None]
+    for k in range(system.order - 1):
+        row = stored(A[0])
+        inverse = stored(jnp.where(pinned[k], 0, 1 / row[0]))[None]
+        y = inverse * (b[0] if load is None else b[0] + load[k])
+        y = stored(y if values is None else jnp.where(pinned[k][None], values[k], y))
+        m = inverse * row[1:]
+        A, b = A[1:, 1:] - row[1:, None] * m[None], b[1:] - row[1:, None] * y[None]
+        pivot_rows += [m, y]
+    return A, b, pivot_rows
 
-    rows: jax.Array | None  # This is None if they are in ``buffer``.
-    buffer: Buffer | None
-    packing: tuple = field(metadata={"static": True})
 
-
-@dataclass(frozen=True)
-class Sweep:
-    """A sweep scans forward and then backward over links ``first .. first + count - 1``.
-
-    Attributes:
-        anchored: whether the carried form is over [current knot, anchor], or the current knot
-            alone.
-        stop: links from this index on are skipped. None skips none.
-    """
-
-    algebra: Algebra
-    path: Path
-    first: Index
-    count: int
-    anchored: bool = False
-    stop: Index | None = None
-
-    @property
-    def carried(self) -> int:
-        """Return the number of unknowns in the carried form."""
-        return self.algebra.size * (1 + self.anchored)
-
-    def _skipping(self, step: Step) -> Step:
-        return until(None if self.stop is None else self.stop - self.first, step)
-
-    def _eliminate(self, carry: Quadratic, row: jax.Array, _: None) -> tuple[Quadratic, Any]:
-        algebra, n, index = self.algebra, self.algebra.size, self.first + row
-        places = [*range(n), *range(2 * n, n + self.carried)]
-        parts = [
-            (carry, places),
-            (self.path.knot(index), range(n)),
-            self.path.link(index, False),
-        ]
-        rest, record = algebra.method.eliminate(parts, n + self.carried, n)
-        return algebra.dense_form(rest), record
-
-    def _substitute(self, carry: Solution, row: jax.Array, record: Any) -> tuple[Any, jax.Array]:
-        algebra, n, index = self.algebra, self.algebra.size, self.first + row
-        rest, residual = carry
-        near, (carried, _, link_residual) = algebra.method.substitute(record, rest, residual)
-        solution = algebra.whole_solution(near + rest[n:], carried)
-        output = self.path.emit(index, False, near, rest[:n], link_residual)
-        return solution, output
-
-    def forward(self, form: Quadratic, buffer: Buffer | None = None) -> tuple[Quadratic, Records]:
-        """Eliminate the knots from left to right. Return the right end's form, and the records.
-
-        ``form`` is the form on the left end. ``buffer``, if given, will receive the outputs of
-        `backward`. Records that fit are kept in it until then, which halves the page faults that
-        dominate on a long chain.
-        """
-        packing: Any = None
-
-        def step(state: Any, row: jax.Array, _: None) -> tuple[Any, jax.Array | None]:
-            nonlocal packing
-            form, record = self._skipping(self._eliminate)(state[0], row, None)
-            packing = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), record)
-            packed = self.algebra.pack(record)
-            if buffer is None or len(packed) > buffer.width or packed.dtype != buffer.values.dtype:
-                return (form, state[1]), packed
-            return (form, state[1].put(row, packed)), None
-
-        start = (self.algebra.dense_form(form), buffer)
-        (form, buffer), rows = scan_rows(step, start, None, self.count)
-        leaves, structure = jax.tree.flatten(packing)
-        return form, Records(rows, buffer, (structure, tuple(leaves)))
-
-    def backward(self, solution: Solution, records: Records) -> tuple[Solution, jax.Array]:
-        """Back-substitute from the right end's ``solution``, with the ``records`` of `forward`.
-
-        Returns the left end's solution, and the outputs (count, width). If `forward` was given a
-        buffer, the outputs are written there, and its flat array is returned instead.
-        """
-        packing = jax.tree.unflatten(*records.packing)
-        solution = self.algebra.whole_solution(*solution)
-
-        def step(carry: Solution, row: jax.Array, record: jax.Array) -> tuple[Any, jax.Array]:
-            return self._skipping(self._substitute)(carry, row, unpack(record, packing))
-
-        if records.buffer is None:
-            return scan_rows(step, solution, records.rows, self.count, reverse=True)
-        return records.buffer.rewrite(step, solution, records.rows, self.count)
+def back_substitute(pivot_rows: list[jax.Array], later: list[jax.Array]) -> list[jax.Array]:
+    """Return the unknowns (D, L) that `pivot` eliminated, given those that came after them."""
+    known = list(later)
+    for m, y in zip(pivot_rows[-2::-2], pivot_rows[::-2], strict=True):
+        known.insert(0, stored(minus(y, dot(rows(m[:, None]), known))))
+    return known[: len(known) - len(later)]

@@ -55,9 +55,9 @@ def quantity(
     """
     curve = yaw if yaw is not None and row.channel == "yaw" else trajectory
     times, values = sample(curve, tuple(row.derivatives))
-    constants = [np.pad(x, ((0, 0), (0, max(3 - x.shape[1], 0))))[:, None] for x in values]
+    constants = [np.pad(x, ((0, 0), (0, max(3 - x.shape[1], 0)))).T[None] for x in values]
     measured_vector = row.kind.measured_vector(float(np.asarray(limits.gravity)), *constants)
-    return times, np.asarray(row.kind.measure.at(measured_vector[:, 0]))
+    return times, np.asarray(row.kind.measure.at(measured_vector[0]))
 
 
 def drawable(position: np.ndarray) -> int:

@@ -14,9 +14,8 @@ import numpy as np
 import dptraj
 from benchmarks.timing import table
 from dptraj._backend import store
-from dptraj._backend.primitive import Batch
+from dptraj._backend.primitive import PLATFORMS
 from dptraj._curve.solve.accuracy import SQRT_SPREAD
-from dptraj._sweep.dispatch import Sweeps
 
 PIECES, HARD_ROUTES = 16, 20
 
@@ -58,7 +57,9 @@ def errors(routes: int, spreads: list[int]) -> Iterator[dict[str, np.ndarray]]:
         durations = spread ** (exponents / exponents.max(1, keepdims=True) - 0.5)
         waypoints = rng.uniform(-16, 16, (routes, PIECES + 1, 3))
         single = [x.astype(np.float32) for x in (waypoints, durations)]
-        low, high = jax.device_get((results(*single), results(*(x.astype(float) for x in single))))
+        high = jax.device_get(results(*(x.astype(float) for x in single)))
+        with jax.enable_x64(False):
+            low = jax.device_get(results(*single))
         yield {
             name: abs(low[name] - exact).reshape(routes, -1).max(1)
             / abs(exact).reshape(routes, -1).max(1)
@@ -67,15 +68,11 @@ def errors(routes: int, spreads: list[int]) -> Iterator[dict[str, np.ndarray]]:
 
 
 @contextmanager
-def accelerator_arithmetic() -> Iterator[None]:
-    """Run on the CPU the sweep that an accelerator gets, which does not widen float32."""
-
-    def in_turn(sweeps: Sweeps, batch: Batch) -> list[jax.Array]:
-        return batch.scan(lambda _, one: (None, sweeps.portable(one, True, 1)), None)[1]
-
+def lowered_for(platform: str | None) -> Iterator[None]:
+    """Run on the CPU the code that a "gpu" gets, or for None a device that has no float64."""
     jax.clear_caches()
-    # The disk cache cannot tell the patched programs from the usual ones.
-    with store.suspended(), mock.patch.object(Sweeps, "on_one_cpu", in_turn):
+    # The disk cache cannot tell these programs from the usual ones.
+    with store.suspended(), mock.patch.dict(PLATFORMS, cpu=platform):
         yield
     jax.clear_caches()
 
@@ -88,7 +85,8 @@ def at_the_limit(order: int, dtype: type) -> float:
     for _ in range(HARD_ROUTES):  # Runs of short pieces among long ones.
         durations: np.ndarray = (spread ** (rng.integers(2, size=PIECES) - 0.5)).astype(dtype)
         waypoints: np.ndarray = rng.uniform(-16, 16, (PIECES + 1, 3)).astype(dtype)
-        found = dptraj.solve(waypoints, durations, order).coefficients
+        with jax.enable_x64(dtype is np.float64):
+            found = np.asarray(dptraj.solve(waypoints, durations, order).coefficients)
         exact = oracles["exact_coefficients"](waypoints, durations, order)
         for k in range(3):
             samples = (oracles["sample"](x, durations, k) for x in (found, exact))
@@ -113,7 +111,7 @@ def run(args: argparse.Namespace) -> None:
 
     _by_spread("float32", args.routes, args.spreads)
     rows = [row("float64", np.float64), row("float32", np.float32)]
-    with accelerator_arithmetic():
+    with lowered_for(None):
         _by_spread("float32 arithmetic", args.routes, args.spreads)
         rows.append(row("float32 arithmetic", np.float32))
     table(["Worst at the limit", *(f"order {order}" for order in orders)], rows)

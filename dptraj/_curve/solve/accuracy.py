@@ -1,4 +1,4 @@
-"""These checks decide which method solves a spline accurately, and when none does.
+"""Checks that refuse a spline which no method solves accurately.
 
 They take NumPy or JAX values, so that one rule serves both the error raised on concrete input and
 the NaN returned on traced input.
@@ -16,15 +16,13 @@ from dptraj._types import EitherArray, Flag
 # The spread is the ratio of the longest duration to the shortest. These tables give, by order s,
 # the largest spread at which position, velocity and acceleration stay accurate on the worst routes
 # found, which have runs of short pieces among long ones.
-# Up to these spreads, Cholesky in float64 is accurate to about 1e-8.
-CHOLESKY_SPREAD = {1: np.inf, 2: 1e6, 3: 3e3, 4: 56.0, 5: 7.0, 6: 3.0}
 # The limits of the square-root form are keyed first by the bytes in a float.
 # `scripts/benchmark.py precision` gives its errors.
 SQRT_SPREAD = {
     4: {1: np.inf, 2: 1e8, 3: 1e5, 4: 5e3, 5: 110.0, 6: 12.0},
     8: {1: np.inf, 2: 1e14, 3: 1e12, 4: 1e8, 5: 3e4, 6: 1e3},
 }
-# Up to these spreads, the adjoint in float32 arithmetic is accurate to about 1e-4.
+# Up to these spreads, the adjoint is accurate to about 1e-4 on a device that has no float64.
 ADJOINT_SPREAD = {1: np.inf, 2: 1e4, 3: 1e3, 4: 100.0, 5: 10.0, 6: 3.0}
 _USE_FLOAT64 = 'use float64 (jax.config.update("jax_enable_x64", True))'
 
@@ -104,14 +102,6 @@ def guard_durations(
     if guarded:
         ok &= validate.require_true(longest <= shortest * limit, too_spread)
     return ok, shortest, longest
-
-
-def ill_conditioned(shortest: EitherArray, longest: EitherArray, order: int) -> EitherArray:
-    """Return whether the durations spread so far that even float64 needs the square-root form.
-
-    ``shortest`` and ``longest`` are the extreme durations, and ``order`` is s.
-    """
-    return longest > shortest * CHOLESKY_SPREAD[order]
 
 
 def determined(xp: Any, durations: EitherArray, mask: EitherArray, order: int) -> EitherArray:

@@ -1,9 +1,12 @@
-"""This module defines the public functions `solve` and `energy`."""
+"""The public functions `solve` and `energy`."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float, Integer, Real
@@ -14,30 +17,46 @@ from dptraj._curve import piece
 from dptraj._curve.solve import gradients
 from dptraj._curve.solve.arguments import Arguments, build, parse, resized
 from dptraj._curve.solve.pins import Pins
+from dptraj._curve.solve.spline import Spline
 from dptraj._curve.trajectory import Trajectory
+from dptraj._sweep import methods
 from dptraj._types import Array
 from dptraj._validate import parse_flag
 
 
 @cached_jit("forward_mode")
 def _solve(arguments: Arguments, forward_mode: bool) -> Trajectory:
-    spline, conditioning = build(arguments)
-    rule = gradients.raw_coefficients if forward_mode else gradients.coefficients
-    coefficients = rule(spline, arguments.method, conditioning)
-    chex.assert_shape(
-        coefficients, (len(spline.durations), 2 * spline.order, spline.waypoints.shape[1])
-    )
-    durations = spline.durations
-    if spline.count is not None:
-        coefficients, durations = piece.pad_with_final_state(coefficients, durations, spline.count)
-    return Trajectory(coefficients, durations * spline.valid, periodic=spline.closed)
+    spline = build(arguments)
+    rule = methods.solve if forward_mode else gradients.coefficients
+    coefficients = _by_axis(rule, spline, arguments.method)
+    if coefficients.ndim > 3:
+        coefficients = jnp.moveaxis(coefficients[..., 0], 0, -1)
+    durations, count = spline.system.durations, spline.system.count
+    chex.assert_shape(coefficients, (len(durations), 2 * arguments.order, spline.system.axes))
+    if count is not None:
+        coefficients, padded = piece.pad_with_final_state(coefficients, durations, count)
+        durations = padded + 0 * durations  # Those of a refused problem are all NaN.
+    return Trajectory(coefficients, durations, periodic=arguments.periodic)
 
 
 @cached_jit("forward_mode")
 def _energy(arguments: Arguments, forward_mode: bool) -> jax.Array:
-    spline, conditioning = build(arguments)
     rule = gradients.raw_energy if forward_mode else gradients.energy
-    return rule(spline, arguments.method, conditioning)
+    return _by_axis(rule, build(arguments), arguments.method).sum()
+
+
+def _by_axis(rule: Callable[[Spline, str], jax.Array], spline: Spline, method: str) -> jax.Array:
+    """Apply a rule to a spline. If its axes differ in their pins, stack a result for each axis."""
+    if (mask := spline.system.pinned) is None:
+        return rule(spline, method)
+
+    def one(pinned: jax.Array, waypoints: jax.Array, values: jax.Array) -> jax.Array:
+        system = replace(spline.system, pinned=pinned, axes=waypoints.shape[1])
+        return rule(replace(spline, system=system, waypoints=waypoints, pin_values=values), method)
+
+    if mask.shape[-1] == 1:
+        return one(mask[..., 0], spline.waypoints, spline.pin_values)
+    return jax.vmap(one, (2, 1, 2))(mask, spline.waypoints[..., None], spline.pin_values[..., None])
 
 
 def _padded(arguments: Arguments) -> Arguments:

@@ -18,10 +18,12 @@ from jaxtyping import Float, Integer
 from dptraj import _validate as validate
 from dptraj._backend.loops import INDEX, Index, take
 from dptraj._backend.tracing import concrete, is_traced, namespace, varying_like
+from dptraj._curve.polynomial import energy_factor
 from dptraj._curve.solve import accuracy
 from dptraj._curve.solve.pins import Pins
 from dptraj._curve.solve.spline import Spline
-from dptraj._sweep.chain import Conditioning
+from dptraj._sweep.methods import needs_square_root
+from dptraj._sweep.system import System
 from dptraj._types import Array, EitherArray, Flag
 
 _METHODS = ("auto", "cholesky", "sqrt")
@@ -34,9 +36,11 @@ class Arguments:
 
     Attributes:
         start, end: the derivatives at the two ends, if given.
-        method: as in `solve`, or "conditioned" if the durations are known to be well conditioned.
+        pins: if the mask is known to be the same on every axis, it has only one.
+        method: as in `solve`. It is "auto" only if the durations are traced.
         guarded: whether to refuse input for which the answer would be inaccurate.
         given_ends: whether ``start`` and ``end`` were given.
+        unique: whether the curve is known to be unique, whatever its durations.
     """
 
     waypoints: Float[Array, "N D"]
@@ -50,6 +54,7 @@ class Arguments:
     method: str = field(metadata={"static": True})
     guarded: bool = field(metadata={"static": True})
     given_ends: tuple[bool, bool] = field(metadata={"static": True})
+    unique: bool = field(metadata={"static": True})
 
 
 def end_state(name: str, value: Any, order: int, width: int, dtype: np.dtype) -> Any:
@@ -88,7 +93,8 @@ def _pins(pins: Any, shape: tuple[int, ...], dtype: np.dtype) -> Pins | None:
             )
     if mask.dtype != bool:
         raise ValueError(f"pins.mask must hold booleans; got {mask.dtype}")
-    return Pins(validate.cast(values, dtype), mask)
+    alike = not is_traced(mask) and (mask == mask[..., :1]).all()
+    return Pins(validate.cast(values, dtype), mask[..., :1] if alike else mask)
 
 
 def parse(
@@ -105,8 +111,7 @@ def parse(
     """Validate the arguments of `solve`, which documents them, and return them as `Arguments`.
 
     Bad shapes and bad concrete values raise a ValueError. Traced values are left for `build` to
-    check. The method "auto" is resolved here if there are pins, or if the durations and the count
-    are concrete.
+    check. The method "auto" is resolved here if the durations and the count are concrete.
     """
     order, periodic = validate.parse_order(minimize), validate.parse_flag("periodic", periodic)
     if not isinstance(method, str) or method not in _METHODS:
@@ -129,18 +134,21 @@ def parse(
             f"{' in a loop' if periodic else ''}; got {times.shape}"
         )
     guarded = method == "auto"
+    given_ends = start_derivatives is not None, end_derivatives is not None
+    pins = _pins(pins, (knots, order - 1, width), dtype)
     arguments = Arguments(
         points,
         times,
         end_state("start_derivatives", start_derivatives, order, width, dtype),
         end_state("end_derivatives", end_derivatives, order, width, dtype),
-        _pins(pins, (knots, order - 1, width), dtype),
+        pins,
         _count(count, len(times), periodic),
         order,
         periodic,
-        "sqrt" if guarded and pins is not None else method,
+        method,
         guarded,
-        (start_derivatives is not None, end_derivatives is not None),
+        given_ends,
+        periodic or any(given_ends) or pins is None or _is_unique(pins.mask, count is not None),
     )
     known = jax.tree.map(concrete, arguments)
     if count is not None:
@@ -153,10 +161,17 @@ def parse(
     if known.durations is not None:
         _, shortest, longest = accuracy.guard_durations(known.durations, order, guarded)
         if arguments.method == "auto":
-            needs_sqrt = accuracy.ill_conditioned(shortest, longest, order)
-            arguments = replace(arguments, method="sqrt" if needs_sqrt else "conditioned")
+            needs_sqrt = needs_square_root(shortest, longest, order, pins)
+            arguments = replace(arguments, method="sqrt" if needs_sqrt else "cholesky")
     _guard_derivatives(known, knots)
     return arguments
+
+
+def _is_unique(mask: Any, padded: bool) -> bool:
+    """Return whether there are surely s waypoints, or on each axis one that is fully pinned."""
+    if not padded and len(mask) > mask.shape[1]:
+        return True
+    return not is_traced(mask) and bool(mask[: 1 if padded else None].all(1).any(0).all())
 
 
 def _count(count: Any, pieces: int, periodic: bool) -> Any:
@@ -227,14 +242,14 @@ def _guard_derivatives(arguments: Arguments, knots: int) -> Flag:
                 f"leave out {name}, or set pins.values[{knot}] to zero"
             )
             ok &= validate.require_true((values[knot] == 0).all(), given_twice)
-    if arguments.periodic or (knots >= order and arguments.count is None):
+    if arguments.unique or (knots >= order and arguments.count is None):
         return ok
     # Generic durations stand in for traced ones. Pins that leave the curve undetermined for these
     # do so for all durations.
     times = (
         np.sqrt(np.arange(knots - 1) + 2.0) if arguments.durations is None else arguments.durations
     )
-    times, mask = times[: order - 1], _mask(arguments, pins)[:order]
+    times, mask = times[: order - 1], pins.mask[:order]
     if arguments.count is None:
         unique = accuracy.determined(xp, times, mask, order)
     else:  # Given zero duration, padding only repeats the conditions at the last real knot.
@@ -257,14 +272,8 @@ def _ends(arguments: Arguments, knots: int) -> tuple[EitherArray, EitherArray]:
     return (index == 0) & start, (last <= index) & end
 
 
-def _mask(arguments: Arguments, pins: Pins) -> jax.Array:
-    """Return the mask of the pins, with every derivative also pinned at each given end."""
-    start, end = _ends(arguments, len(pins.mask))
-    return pins.mask | start | end
-
-
 def _derivatives(arguments: Arguments) -> tuple[jax.Array, jax.Array | None]:
-    """Return the fields ``values`` and ``pinned`` of a `Spline`."""
+    """Return the ``values`` of a `Spline`, and the mask of its pins, which include given ends."""
     width, dtype = arguments.waypoints.shape[1], arguments.waypoints.dtype
     states = [
         jnp.zeros((arguments.order - 1, width), dtype)
@@ -274,16 +283,17 @@ def _derivatives(arguments: Arguments) -> tuple[jax.Array, jax.Array | None]:
     ]
     if arguments.pins is None or arguments.order == 1:
         return jnp.stack(states), None
-    values = jnp.where(arguments.pins.mask, arguments.pins.values, 0)
+    mask = jnp.asarray(arguments.pins.mask)
+    values = jnp.where(mask, arguments.pins.values, 0)
     for given, state in zip(_ends(arguments, len(values)), states, strict=True):
-        values = jnp.where(given, state[None], values)
-    return values, _mask(arguments, arguments.pins).astype(dtype)
+        values, mask = jnp.where(given, state[None], values), mask | given
+    return values, mask
 
 
-def build(arguments: Arguments) -> tuple[Spline, Conditioning]:
-    """Return the `Spline` for parsed arguments, and the `Conditioning` that selects its method.
+def build(arguments: Arguments) -> Spline:
+    """Return the `Spline` for parsed arguments, whose pins still have a last axis of D or one.
 
-    If any check fails, the spline's ``valid`` is NaN, and so are its results.
+    If any check fails, its durations are NaN, and so are its results.
     """
     arguments, count_ok = _fill_padding(arguments)
     waypoints, durations, order = arguments.waypoints, arguments.durations, arguments.order
@@ -297,19 +307,9 @@ def build(arguments: Arguments) -> tuple[Spline, Conditioning]:
         if pinned is not None:
             values, pinned = (jnp.concatenate([x, x[:1]]) for x in (values, pinned))
     valid = validate.nan_unless(ok, jnp.ones_like(shortest))
-    unit = valid * jnp.sqrt(shortest) * jnp.sqrt(longest)
-    spline = Spline(
-        waypoints,
-        durations,
-        values,
-        pinned,
-        unit,
-        valid,
-        arguments.count,
-        order,
-        arguments.periodic,
-    )
-    needs_sqrt = ok & accuracy.ill_conditioned(shortest, longest, order)
-    needs_float64 = arguments.guarded & (longest > shortest * accuracy.ADJOINT_SPREAD[order])
+    factor = tuple(map(tuple, np.delete(energy_factor(order), [0, order], 1).tolist()))
+    times = valid * durations, valid * shortest, valid * longest
+    system = System(*times, pinned, arguments.count, factor, arguments.periodic, waypoints.shape[1])
     # If any field of the spline varies over the devices, its whole cotangent will.
-    return varying_like(spline, valid), Conditioning(needs_sqrt, needs_float64)
+    waypoints, values = varying_like((waypoints, values), valid)
+    return Spline(system, waypoints, values, arguments.guarded)

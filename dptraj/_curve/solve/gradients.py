@@ -1,138 +1,238 @@
-"""This module holds the `custom_vjp` rules for the spline's coefficients and for its energy.
+"""Reverse-mode rules for the spline's coefficients and for its energy.
 
-The first uses the adjoint, and serves any loss. The second is the paper's gradient of the energy.
-Throughout, ``method`` is `Arguments.method`, and ``conditioning`` is the one that `build` returns
-with the spline. Both are passed on to `solve_chain`, and choose how the linear system is solved.
+The first solves the adjoint problem, and serves any loss. The second is the paper's gradient of the
+energy, which needs no second solve. Both find the gradient with respect to each piece's modes m and
+its duration T, and `_by_inputs` takes it from there. ``method`` is as in `methods.solve`.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from math import factorial, perm
-from typing import Any
+from math import factorial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from dptraj._curve.polynomial import energy_factor
-from dptraj._curve.solve.spline import Adjoint, Energy, Spline
-from dptraj._sweep.chain import Conditioning
-from dptraj._sweep.implicit import solve_chain
-
-Pieces = slice | jax.Array
-# Such a function maps (pieces, end, k) to the gradient with respect to the k-th derivative at that
-# end (0 or 1) of those pieces.
-EndGradient = Callable[[Pieces, int, int], jax.Array]
-
-
-def _for_values(conditioning: Conditioning) -> Conditioning:
-    """Drop the request for float64, which only the adjoint ever needs."""
-    return Conditioning(conditioning.needs_sqrt)
+from dptraj._backend.loops import Index
+from dptraj._backend.tiles import at_lanes, stored
+from dptraj._curve import polynomial
+from dptraj._curve.solve.accuracy import ADJOINT_SPREAD
+from dptraj._curve.solve.spline import Spline
+from dptraj._sweep import methods
+from dptraj._sweep.entries import Entry, apply, dot, minus, plus, powers, rows, times, total
+from dptraj._sweep.system import Problem, System, read
+from dptraj._types import Array
 
 
-def raw_coefficients(spline: Spline, method: str, conditioning: Conditioning) -> jax.Array:
-    """Solve for the spline's coefficients (M, 2s, D), without the custom reverse rule.
+class Gradient(NamedTuple):
+    """A gradient with respect to the arrays of a `Spline`."""
 
-    This is differentiable in every mode, but slower in reverse than `coefficients`.
-    """
-    shape = (len(spline.durations), 2 * spline.order, spline.waypoints.shape[1])
-    return solve_chain(spline, method, shape[1] * shape[2], _for_values(conditioning)).reshape(
-        shape
-    )
+    waypoints: Any
+    durations: Any
+    pin_values: Any
 
+    @classmethod
+    def types(cls, spline: Spline) -> "Gradient":
+        """Return the shapes and types of the fields, for this spline."""
+        arrays = spline.waypoints, spline.system.durations, spline.pin_values
+        return cls(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays))
 
-def raw_energy(spline: Spline, method: str, conditioning: Conditioning) -> jax.Array:
-    """Return the spline's energy without the custom reverse rule, so that forward mode works."""
-    return _energy_forward(spline, method, conditioning)[0]
-
-
-def _gather(spline: Spline, by_end: EndGradient, by_duration: jax.Array) -> tuple[Spline, None]:
-    """Assemble a spline's cotangent, summing at each knot the gradients from both its pieces.
-
-    The second result is the cotangent of the `Conditioning`, which has none.
-    """
-
-    def by_knot(k: int) -> jax.Array:
-        after, before = (by_end(slice(None), end, k) for end in (0, 1))
-        return jnp.pad(after, ((0, 1), (0, 0))) + jnp.pad(before, ((1, 0), (0, 0)))
-
-    def by_outer_knot(k: int) -> jax.Array:
-        return jnp.concatenate([by_end(slice(1), 0, k), by_end(last, 1, k)])
-
-    last = slice(-1, None) if spline.count is None else spline.count[None] - 1
-    result = jax.tree.map(jnp.zeros_like, replace(spline, count=None))
-    if spline.order > 1 and not (spline.closed and spline.pinned is None):
-        collect = by_outer_knot if spline.pinned is None else by_knot
-        values = jnp.stack([collect(k) for k in range(1, spline.order)], axis=1)
-        result = replace(result, values=values if spline.pinned is None else values * spline.pinned)
-    return replace(result, waypoints=by_knot(0), durations=by_duration), None
+    def cotangent(self, spline: Spline) -> tuple[Spline]:
+        """Return the gradient in the form that `jax.custom_vjp` needs."""
+        system = replace(jax.tree.map(lambda _: None, spline.system), durations=self.durations)
+        return (Spline(system, self.waypoints, self.pin_values, spline.guarded),)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(1,))
-def coefficients(spline: Spline, method: str, conditioning: Conditioning) -> jax.Array:
+def coefficients(spline: Spline, method: str) -> jax.Array:
     """Solve for the spline's coefficients (M, 2s, D), with the adjoint as the reverse rule."""
-    return raw_coefficients(spline, method, conditioning)
+    return methods.solve(spline, method)
 
 
-def _coefficients_forward(spline: Spline, method: str, conditioning: Conditioning) -> Any:
-    result = raw_coefficients(spline, method, conditioning)
-    return result, (spline, conditioning, result)
+def _coefficients_forward(spline: Spline, method: str) -> Any:
+    result = methods.solve(spline, method)
+    return result, (spline, result)
 
 
-def _coefficients_backward(method: str, saved: Any, cotangent: jax.Array) -> tuple[Spline, None]:
-    spline, conditioning, result = saved
-    s, width = spline.order, result.shape[-1]
-    outputs = solve_chain(Adjoint(spline, result, cotangent), method, s * width + 1, conditioning)
-
-    def by_end(pieces: Pieces, end: int, k: int) -> jax.Array:
-        column = energy_factor(s)[:, end * s + k]
-        total = sum(
-            float(column[j]) * outputs[pieces, j * width : (j + 1) * width]
-            for j in np.flatnonzero(column)
-        )
-        total = total * spline.durations[pieces, None] ** k
-        return total if end else total + cotangent[pieces, k] / factorial(k)
-
-    return _gather(spline, by_end, outputs[:, -1])
+def _coefficients_backward(method: str, saved: Any, cotangent: jax.Array) -> tuple[Spline]:
+    spline, result = saved
+    return methods.solve(_Adjoint(spline, result, cotangent), method).cotangent(spline)
 
 
 coefficients.defvjp(_coefficients_forward, _coefficients_backward)
 
 
-@partial(jax.custom_vjp, nondiff_argnums=(1,))
-def energy(spline: Spline, method: str, conditioning: Conditioning) -> jax.Array:
-    """Return the spline's energy, with a reverse rule that needs no second linear solve."""
-    return raw_energy(spline, method, conditioning)
+def raw_energy(spline: Spline, method: str) -> jax.Array:
+    """Return the spline's energy without the custom reverse rule, so that forward mode works."""
+    return methods.solve(_Energy(**vars(spline)), method).sum()
 
 
-def _energy_forward(spline: Spline, method: str, conditioning: Conditioning) -> Any:
-    width = spline.waypoints.shape[1] * spline.order
-    outputs = solve_chain(
-        Energy(**vars(spline)), method, max(2 * width, 2 + width), _for_values(conditioning)
-    )
-    return outputs[:, 0].sum(), (spline, outputs)
+energy = jax.custom_vjp(raw_energy, nondiff_argnums=(1,))
 
 
-def _energy_backward(method: str, saved: Any, cotangent: jax.Array) -> tuple[Spline, None]:
-    """Return the gradient of the energy, holding the free derivatives fixed.
+def _energy_forward(spline: Spline, method: str) -> Any:
+    energies, gradient = methods.solve(_EnergyWithGradient(**vars(spline)), method)
+    return energies.sum(), (spline, gradient)
 
-    They are optimal, so only each piece's explicit dependence on its ends and duration counts.
-    """
-    spline, outputs = saved
-    s, width = spline.order, spline.waypoints.shape[1]
 
-    def by_end(pieces: Pieces, end: int, k: int) -> jax.Array:
-        conjugate_order, time = 2 * s - 1 - k, spline.durations[pieces, None]
-        value = sum(
-            float(perm(j, conjugate_order))
-            * time ** (j - conjugate_order)
-            * outputs[pieces, 2 + (j - s) * width :][:, :width]
-            for j in range(conjugate_order, 2 * s if end else conjugate_order + 1)
-        )
-        return 2 * (-1) ** (s - k + end) * cotangent * value
-
-    return _gather(spline, by_end, cotangent * outputs[:, 1])
+def _energy_backward(method: str, saved: Any, cotangent: jax.Array) -> tuple[Spline]:
+    spline, gradient = saved
+    return Gradient(*(cotangent * x for x in gradient)).cotangent(spline)
 
 
 energy.defvjp(_energy_forward, _energy_backward)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Energy(Spline):
+    """A `Spline` whose result is the energy of each piece: J = T^(1-2s) |m|^2."""
+
+    width = 1
+
+    @property
+    def results(self) -> Any:
+        return Gradient.types(self).durations
+
+    def emit(self, index: Index, left: list, right: list, residual: list) -> list[Entry]:
+        return [_weight(self.system, index) * total(dot(residual, residual))]
+
+    def assemble(self, table: jax.Array) -> Any:
+        return table[:, 0]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _EnergyWithGradient(_Energy):
+    """A `Spline` whose results are the energy of each piece, and the `Gradient` of their sum.
+
+    The free derivatives are optimal, so they can be held fixed. With p^(k) at the piece's start,
+
+        dJ/dm = 2 T^(1-2s) m
+        dJ/dT = -|p^(s)|^2 - 2 sum_{k=1}^{s-1} (-1)^k p^(s-k) . p^(s+k)
+    """
+
+    @property
+    def width(self) -> int:  # type: ignore[override]
+        return 2 + self.system.order * self.system.axes
+
+    @property
+    def results(self) -> Any:
+        return super().results, Gradient.types(self)
+
+    def emit(self, index: Index, left: list, right: list, residual: list) -> list[Entry]:
+        s, c = self.system.order, Spline.emit(self, index, left, right, residual)
+        p = [float(factorial(k)) * x for k, x in enumerate(c)]
+        by_duration = -(p[s] ** 2) - 2 * sum((-1) ** k * p[s - k] * p[s + k] for k in range(1, s))
+        by_modes = [2 * _weight(self.system, index) * m for m in residual]
+        return [*super().emit(index, left, right, residual), total(by_duration), *by_modes]
+
+    def assemble(self, table: jax.Array) -> Any:
+        return table[:, 0], _by_inputs(self, table[:, 1], table[:, 2:])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Adjoint(Problem):
+    """The adjoint `Problem` of a spline, whose result is the `Gradient` of a loss L.
+
+    It has the spline's matrix. ``cotangent`` is the loss's gradient with respect to the
+    ``coefficients`` c. A piece's lower s coefficients are the derivatives at its start, so their
+    cotangent is a load on that knot. The upper ones come from its modes, so theirs gives the
+    direct gradient g with respect to those. With the weight w = T^(1-2s), and the adjoint's z
+    in its derivatives of orders k,
+
+        target = g / w
+        dL/dm = g - w C z
+        T dL/dT = dL/dm . T dm/dT - sum_{j>=s} j c_j . dL/dc_j + w m . C (2s - 1 - k) z
+    """
+
+    spline: Spline
+    coefficients: Float[Array, "M 2s D *L"]
+    cotangent: Float[Array, "M 2s D *L"]
+
+    @property
+    def system(self) -> System:  # type: ignore[override]
+        return self.spline.system
+
+    @property
+    def width(self) -> int:
+        return 1 + self.system.order * self.system.axes
+
+    @property
+    def results(self) -> Gradient:
+        return Gradient.types(self.spline)
+
+    @property
+    def float32_spread(self) -> float:
+        return ADJOINT_SPREAD[self.system.order] if self.spline.guarded else np.inf
+
+    def target(self, index: Index) -> list[Entry]:
+        s, T = self.system.order, read(self.system.durations, index)[None]
+        high = map(times, powers(T, s - 1)[::-1], rows(read(self.cotangent, index))[s:])
+        return list(map(stored, apply(polynomial.mode_matrix(s).T, list(high))))
+
+    def load(self, index: Index) -> jax.Array:
+        s = self.system.order
+        low = read(self.cotangent, index)[1:s] * (1 / polynomial.factorials(s)[1:, None])
+        return jnp.where(index < len(self.cotangent), low, 0)
+
+    def emit(self, index: Index, left: list, right: list, residual: list) -> list[Entry]:
+        s, T = self.system.order, read(self.system.durations, index)[None]
+        c, by_c = (rows(read(x, index)) for x in (self.coefficients, self.cotangent))
+        w, C = _weight(self.system, index), np.array(self.system.factor)
+        unit_c = list(map(times, powers(T, 2 * s - 1), c))  # These are the coefficients on [0, 1].
+        m = apply(polynomial.coefficient_modes(s), unit_c)
+        T_dm_dT = apply(polynomial.coefficient_modes(s, stretch=True), unit_c)
+        z, k = list(map(times, powers(T, s - 1)[1:] * 2, left + right)), np.tile(range(1, s), 2)
+        by_modes = [-w * x for x in residual]
+        through_modes = dot(by_modes, T_dm_dT)
+        through_powers = dot(range(s, 2 * s), map(times, c[s:], by_c[s:]))
+        through_matrix = times(w, dot(m, apply((2 * s - 1 - k) * C, z)))
+        T_dL_dT = plus(minus(through_modes, through_powers), through_matrix)
+        return [total(stored(T_dL_dT)) / T, *by_modes]
+
+    def assemble(self, table: jax.Array) -> Gradient:
+        s = self.system.order
+        per_derivative = 1 / polynomial.factorials(s)[None, ..., None]
+        direct = self.cotangent[:, :s].astype(float) * per_derivative
+        return _by_inputs(self.spline, table[:, 0], table[:, 1:], direct)
+
+
+def _weight(system: System, index: Index) -> jax.Array:
+    """Return a piece's T^(1-2s), of shape (1, L)."""
+    return powers(1 / read(system.durations, index)[None], 2 * system.order - 1)[-1]
+
+
+def _by_inputs(
+    spline: Spline, by_durations: jax.Array, by_modes: jax.Array, direct: jax.Array | None = None
+) -> Gradient:
+    """Return the `Gradient`, from those by the durations (M, L) and the modes (M, s D, L).
+
+    The modes are m = C T^k d, in the derivatives d of orders k at a piece's ends. So the gradient
+    by those is T^k C' dL/dm, and each knot adds up its two pieces. ``direct`` (M, s, D, L) is a
+    further gradient by the derivatives at each piece's start.
+    """
+    system, s = spline.system, spline.system.order
+    C, T = polynomial.energy_factor(s), system.durations.astype(float)[:, None]
+    modes = jnp.split(by_modes, s, 1)
+    by_ends = list(map(times, powers(T, s - 1) * 2, apply(C.T, modes)))
+    by_start, by_end = jnp.stack(by_ends[:s], 1), jnp.stack(by_ends[s:], 1)
+    if direct is not None:
+        by_start += direct
+
+    def by_knot(orders: Any) -> jax.Array:
+        after, before = by_start[:, orders], by_end[:, orders]
+        rest = [(0, 0)] * (after.ndim - 1)
+        return jnp.pad(after, [(0, 1), *rest]) + jnp.pad(before, [(1, 0), *rest])
+
+    if system.pinned is not None:
+        by_values = by_knot(slice(1, s)) * system.pinned.astype(float)[:, :, None]
+    elif system.closed or s == 1:
+        by_values = jnp.zeros_like(spline.pin_values)
+    else:
+        last = by_end[-1] if system.count is None else at_lanes(by_end, system.count - 1)
+        by_values = jnp.stack([by_start[0, 1:], last[1:]])
+    return Gradient(by_knot(0), by_durations, by_values)
