@@ -12,6 +12,7 @@ import sys
 SUITES = (
     "solver",
     "jobs",
+    "layer",
     "precision",
     "planner",
     "first",

@@ -69,8 +69,7 @@ def perturb(flight: Flight, key: jax.Array, index: jax.Array) -> tuple[jax.Array
 
 def _outcome(flight: Flight, key: jax.Array, index: jax.Array) -> jax.Array:
     """Whether each of EVENTS happens. A draw that cannot be solved counts under all of them."""
-    # What "auto" picks can depend on the platform and on the other draws of a batch.
-    trajectory = dptraj.solve(*perturb(flight, key, index), method="sqrt")
+    trajectory = dptraj.solve(*perturb(flight, key, index))
     report = dptraj.check(trajectory, flight.limits, flight.corridor)
     return ~jnp.stack([*(report.peaks[name].ok for name in EVENTS[:-1]), report.ok])
 

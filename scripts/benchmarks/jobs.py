@@ -1,17 +1,16 @@
 """Whole jobs as a user writes them: float32, minimum snap, 3-D, 4,096 problems of 16 pieces.
 
-The unit W is 16 times the wheel's time for one piece of a 16,384-piece spline, in the same rounds.
+The unit W is the wheel's time for as many pieces of a 16,384-piece spline, in the same rounds.
 """
 
 import argparse
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from matplotlib.figure import Figure
 
 import dptraj
@@ -19,6 +18,7 @@ from benchmarks.timing import TICK_PIECES, compiled, interleaved, table, tick, w
 
 BATCH, PIECES, SAMPLES = 4096, 16, 128
 LIMITS = dptraj.Limits(speed=7.0, acceleration=2.5)
+PRIMITIVE_LIMITS = dptraj.Limits(min_thrust=5.0, max_thrust=20.0, body_rate=8.0)
 
 
 def penalty(position: jax.Array, velocity: jax.Array, *_: jax.Array) -> jax.Array:
@@ -43,24 +43,61 @@ def with_gradient(loss: Callable[[dptraj.Trajectory], jax.Array]) -> Callable[..
     return jax.value_and_grad(after_solve(loss), (0, 1))
 
 
+def with_a_free_end(waypoints: jax.Array, durations: jax.Array, minimize: str) -> dptraj.Trajectory:
+    pins = dptraj.Pins.default(waypoints, minimize).free(-1)
+    return dptraj.solve(waypoints, durations, minimize, pins=pins)
+
+
+def primitive_verdict(waypoints: jax.Array, durations: jax.Array) -> Any:
+    """Check a motion primitive of a few metres and about a second, as sampling MPC does."""
+    return dptraj.check(with_a_free_end(waypoints / 8, durations / 8, "jerk"), PRIMITIVE_LIMITS).ok
+
+
+class Job(NamedTuple):
+    """A function of one route's waypoints and durations. Some take a fixed number of ``pieces``."""
+
+    title: str
+    function: Callable[..., Any]
+    pieces: int | None = None
+
+
 JOBS = {
-    "solve": ("solve", after_solve(lambda curve: curve.coefficients)),
-    "gradient": (
+    "solve": Job("solve", after_solve(lambda curve: curve.coefficients)),
+    "gradient": Job(
         "a loss on coefficients, with gradient",
         with_gradient(lambda c: jnp.sum(c.coefficients**2)),
     ),
-    "samples": (f"a loss at {SAMPLES} times, with gradient", with_gradient(sampled)),
-    "integral": (
+    "samples": Job(f"a loss at {SAMPLES} times, with gradient", with_gradient(sampled)),
+    "integral": Job(
         "a loss by integrate, with gradient",
         with_gradient(lambda c: c.integrate(penalty)),
     ),
-    "verdict": ("check(...).ok", after_solve(lambda curve: dptraj.check(curve, LIMITS).ok)),
-    "counted": (
+    "verdict": Job("check(...).ok", after_solve(lambda curve: dptraj.check(curve, LIMITS).ok)),
+    "counted": Job(
         "solve with a traced count",
-        lambda q, t: dptraj.solve(q, t, count=8 + (q[0, 0] % 9).astype(int)).coefficients,
+        lambda q, t: (
+            dptraj.solve(q, t, count=len(t) - (q[0, 0] % (len(t) / 2)).astype(int)).coefficients
+        ),
     ),
-    "maxima": ("check, with two exact maxima", after_solve(maxima)),
+    "maxima": Job("check, with two exact maxima", after_solve(maxima)),
+    "free": Job(
+        "three pieces with a free end", lambda q, t: with_a_free_end(q, t, "snap").coefficients, 3
+    ),
+    "primitive": Job(
+        "one piece of minimum jerk with a free end",
+        lambda q, t: with_a_free_end(q, t, "jerk").coefficients,
+        1,
+    ),
+    "primitive-verdict": Job("that piece, checked for thrust and body rate", primitive_verdict, 1),
 }
+
+
+def routes(batch: int, pieces: int) -> list[jax.Array]:
+    """Return the waypoints and durations of a batch in float32, or of one route if it is zero."""
+    waypoints, durations = workload(max(batch, 1) * (pieces + 1))
+    shape = (batch, pieces + 1) if batch else (pieces + 1,)
+    arrays = waypoints[:-1].reshape(*shape, 3), durations.reshape(shape)[..., :-1]
+    return [jnp.asarray(x, jnp.float32) for x in arrays]
 
 
 def single_calls() -> Iterator[list[Any]]:
@@ -79,15 +116,17 @@ def single_calls() -> Iterator[list[Any]]:
 def draw(rows: list[list[Any]], path: Path) -> None:
     """Draw the time of each job as a bar, and mark that of the C++ solve in the same rounds."""
     titles, times, peers = zip(*(row[:3] for row in rows), strict=True)
-    figure = Figure(figsize=(8, 3), layout="constrained")
+    figure = Figure(figsize=(8, 3.8), layout="constrained")
     axes = figure.subplots()
     names = [title.split(", which")[0] for title in titles]
-    axes.bar_label(axes.barh(names, times), fmt="%.1f", padding=18)
+    axes.barh(names, times)
+    for name, time, peer in zip(names, times, peers, strict=True):
+        axes.text(max(time, peer), name, f"   {time:.1f}", va="center")
     axes.plot(peers, names, "D", color="C1", label="C++ spline-trajectory, solve alone")
-    axes.set(xlabel="µs a route of 16 pieces, with its solve, in a batch of 4,096")
+    axes.set(xlabel="µs a route, with its solve; 4,096 routes, of 16 pieces unless stated")
     axes.invert_yaxis()
     axes.margins(x=0.15)
-    axes.legend(loc="upper right", frameon=False)
+    axes.legend(loc="lower right", frameon=False)
     figure.savefig(path, dpi=110, metadata={"Software": None})
 
 
@@ -98,18 +137,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    problems = zip(*(workload(PIECES, seed) for seed in range(BATCH)), strict=True)
-    batch, peer = [jnp.asarray(np.stack(x), jnp.float32) for x in problems], tick()
+    peer = tick()
 
     def rows() -> Iterator[list[Any]]:
-        jobs = [(title, jax.vmap(job)) for title, job in map(JOBS.__getitem__, args.only)]
-        for title, job in jobs:
+        for title, function, pieces in map(JOBS.__getitem__, args.only):
+            job, batch = jax.vmap(function), routes(BATCH, pieces or PIECES)
             program, seconds = compiled(job, *batch)
-            if title == JOBS["verdict"][0]:
+            if title == JOBS["verdict"].title:
                 title += f", which {program(*batch).mean():.0%} pass"
             calls: dict[str, Callable[[], Any]] = {"ours": partial(program, *batch), "peer": peer}
             ours, theirs = interleaved(calls, args.rounds).values()
-            unit = theirs * PIECES / TICK_PIECES
+            unit = theirs * (pieces or PIECES) / TICK_PIECES
             yield [title, 1e6 * ours / BATCH, 1e6 * unit, ours / BATCH / unit, seconds]
 
     with jax.enable_x64(False):

@@ -1,4 +1,4 @@
-"""The jobs that `first` and `warm` time, in a process of their own.
+"""The jobs that `first`, `warm` and `layer` time, in a process of their own.
 
 Each line of standard input names a job and its arguments in JSON, and gets one line in reply. The
 jobs use only the public interface of release c35141b, so that any later checkout can run them.
@@ -28,7 +28,7 @@ _RADII = (0.2, 0.06, 0.05)
 
 Call = Callable[[], dptraj.Plan]
 _compilations: list[str] = []
-_prepared: list[Call] = []
+_prepared: list[Callable[[], Any]] = []
 
 
 def location() -> str:
@@ -160,8 +160,21 @@ def prepare(points: list[list[float]], polytopes: list[list[list]] | None = None
     return {"ok": bool(plan), "iterations": int(plan.iterations), "cost": float(plan.cost)}
 
 
+def compile_job(name: str, batch: int, pieces: int) -> dict[str, float]:
+    """Compile and keep one of `jobs.JOBS`. Return the seconds that took, and all its buffers."""
+    from benchmarks import jobs  # The other jobs must not have Matplotlib loaded for them.
+
+    with jax.enable_x64(False):
+        function, routes = jobs.JOBS[name].function, jobs.routes(batch, pieces)
+        program, seconds = timing.compiled(jax.vmap(function) if batch else function, *routes)
+    _prepared[:], memory = [partial(program, *routes)], program.memory_analysis()
+    size = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+    repeat()
+    return {"seconds": seconds, "megabytes": size / 1e6}
+
+
 def repeat() -> float:
-    """Plan the problem that was last prepared, and return the seconds."""
+    """Run the problem that was last prepared, and return the seconds."""
     return timing.seconds(_prepared[0])
 
 
@@ -172,7 +185,7 @@ def _note_compilation(event: str, *_: Any, **__: Any) -> None:
 
 def main() -> None:
     jobs: list[Callable[..., Any]] = [location, one_plan, six_plans, jitted_corridor, replanning]
-    jobs += [jitted_solve, learning_step, verdicts, script, prepare, repeat]
+    jobs += [jitted_solve, learning_step, verdicts, script, prepare, compile_job, repeat]
     by_name = {job.__name__: job for job in jobs}
     jax.monitoring.register_event_duration_secs_listener(_note_compilation)
     for line in sys.stdin:
