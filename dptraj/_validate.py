@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dptraj._backend.codegen import one_or_nan
 from dptraj._backend.tracing import concrete, is_traced, is_weak
 from dptraj._types import Flag
 
@@ -119,7 +118,7 @@ def require(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -
         expected: the words that follow "must be" in the message.
 
     Returns:
-        True for a concrete value. For a traced one, a boolean scalar to pass to `nan_unless`.
+        True for a concrete value. For a traced one, a boolean scalar to pass to `_masking`.
 
     Raises:
         ValueError: if a concrete value fails. The message names the argument, index and value.
@@ -164,11 +163,18 @@ def require_non_negative(name: str, value: Any) -> Flag:
     return require(name, value, lambda x: (x >= 0) & (x < np.inf), "finite, and zero or more")
 
 
-def nan_unless(ok: Flag, value: Any) -> Any:
-    """Multiply a value by NaN unless ``ok``. Unlike `where`, this makes the gradient NaN too."""
-    if ok is True:
-        return value
-    return value * one_or_nan(ok, value.dtype)
+def parse_count(count: Any, pieces: int, periodic: bool) -> Any:
+    """Check a count of real pieces, out of ``pieces``. A traced one's range is not checked."""
+    if count is None:
+        return None
+    array = as_scalar("count", count)
+    if array.dtype.kind == "f":
+        raise ValueError(f"count must be an integer; got {array.dtype}")
+    least = 1 + periodic
+    expected = f"from {least} to {pieces}, the length of durations"
+    if concrete(array) is not None:
+        require("count", array, lambda x: (x >= least) & (x <= pieces), expected)
+    return array if is_traced(array) else np.int32(array)
 
 
 def as_waypoints(waypoints: Any) -> np.ndarray | jax.Array:

@@ -1,4 +1,6 @@
-"""These differentiable functions make up the paper's cost for a route through a corridor.
+"""Differentiable costs: a penalty for training, and the paper's cost for a route in a corridor.
+
+`violation` is the penalty, and is zero only for a flight that passes `check`. The paper's cost is
 
     J_Sigma(q, T) = energy(q, T) + J_F(q) + J_D(q, T)
 
@@ -28,8 +30,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree, Real
 
 from dptraj import _validate as validate
+from dptraj._check.violation import violation
 from dptraj._curve.solve import energy
 from dptraj._limits import Limits, validate_limits
+from dptraj._masking import if_finite, nan_unless
 from dptraj._plan.lbfgs import cost as terms
 from dptraj._plan.lbfgs.descent import TOLERANCE, Minimum, descend, descend_with_jaxopt
 from dptraj._space.corridor import (
@@ -42,7 +46,16 @@ from dptraj._space.corridor import (
 )
 from dptraj._types import Array, Scalar
 
-__all__ = ["Minimum", "aggressiveness", "barrier", "energy", "first_guess", "minimize", "total"]
+__all__ = [
+    "Minimum",
+    "aggressiveness",
+    "barrier",
+    "energy",
+    "first_guess",
+    "minimize",
+    "total",
+    "violation",
+]
 
 _SOLVERS = {"optax": descend, "jaxopt": descend_with_jaxopt}
 
@@ -55,7 +68,7 @@ def _parse(
     if array.shape not in shapes:
         choices = " or ".join(map(str, shapes))
         raise ValueError(f"{name} must have shape {choices}; got {array.shape}")
-    return validate.nan_unless(require(name, array), jnp.asarray(array, dtype))
+    return nan_unless(require(name, array), jnp.asarray(array, dtype))
 
 
 def _weight(name: str, value: Any, dtype: np.dtype, count: int) -> jax.Array:
@@ -109,7 +122,9 @@ def barrier(
         reach = _parse("reach", reach, dtype, [()], validate.require_positive)
     faces = jax.tree.map(lambda x: jnp.asarray(x, dtype), corridor)
     kappa = _weight("weight", weight, dtype, len(points) - 2)
-    return jnp.sum(kappa * terms.barriers(points[1:-1], faces, reach))
+    return if_finite(
+        lambda w, *x: jnp.sum(w * terms.barriers(*x)), kappa, points[1:-1], faces, reach
+    )
 
 
 def aggressiveness(
@@ -141,18 +156,20 @@ def aggressiveness(
     """
     dtype = validate.float_dtype(waypoints, durations)
     points = _points(waypoints, dtype)
-    points = validate.nan_unless(validate_limits(limits, points.shape[1]), points)
+    points = nan_unless(validate_limits(limits, points.shape[1]), points)
     count = len(points) - 1
     times = _parse("durations", durations, dtype, [(count,)], validate.require_positive)
-    speed_penalty, acceleration_penalty = terms.penalties(points, times, limits)
-    return (
-        jnp.sum(_weight("time_weight", time_weight, dtype, count) * times)
-        + jnp.sum(_weight("speed_weight", speed_weight, dtype, count - 1) * speed_penalty)
-        + jnp.sum(
-            _weight("acceleration_weight", acceleration_weight, dtype, count - 1)
-            * acceleration_penalty
-        )
+    weights = (
+        _weight("time_weight", time_weight, dtype, count),
+        _weight("speed_weight", speed_weight, dtype, count - 1),
+        _weight("acceleration_weight", acceleration_weight, dtype, count - 1),
     )
+
+    def cost(weights: tuple, points: jax.Array, times: jax.Array, limits: Limits) -> jax.Array:
+        parts = times, *terms.penalties(points, times, limits)
+        return sum(jnp.sum(w * x) for w, x in zip(weights, parts, strict=True))  # type: ignore[return-value]
+
+    return if_finite(cost, weights, points, times, limits)
 
 
 def total(
@@ -188,7 +205,8 @@ def total(
     dtype, count, finite = validate.float_dtype(*variables), len(corridor), validate.require_finite
     shape = (count - 1, corridor.dimensions)
     inner = _parse("the inner waypoints", variables[0], dtype, [shape], finite)
-    durations = jnp.exp(_parse("the log durations", variables[1], dtype, [(count,)], finite))
+    logarithms = _parse("the log durations", variables[1], dtype, [(count,)], finite)
+    durations = if_finite(jnp.exp, logarithms)
     first, last = _ends(corridor, start, goal, dtype)
     waypoints = jnp.concatenate([first, inner, last])
     smoothness = energy(
@@ -235,11 +253,17 @@ def first_guess(
     dtype = validate.float_dtype(start, goal)
     weight = _parse("time_weight", time_weight, dtype, [()], validate.require_positive)
     points, depths = overlap_points(corridor)
-    inner = validate.nan_unless(ok & overlap(corridor, depths).all(), points.astype(dtype))
+    inner = nan_unless(ok & overlap(corridor, depths).all(), points.astype(dtype))
     first, last = _ends(corridor, start, goal, dtype)
-    waypoints = jnp.concatenate([validate.nan_unless(ok, first), inner, last])
-    durations = terms.guess_durations(waypoints, limits, validate.parse_order(minimize), weight)
-    return inner, jnp.log(durations).astype(dtype)
+    waypoints = jnp.concatenate([nan_unless(ok, first), inner, last])
+    order = validate.parse_order(minimize)
+    durations = if_finite(
+        lambda q, x, w: jnp.log(terms.guess_durations(q, x, order, w)),
+        waypoints,
+        limits,
+        weight,
+    )
+    return inner, durations.astype(dtype)
 
 
 def minimize(

@@ -19,7 +19,7 @@ PUBLIC = {
         Trajectory allocate_durations check energy flatness plan_corridor plan_map plan_route
         plan_swarm plan_waypoints random_corridor separation solve solve_yaw to_coefficients
         to_end_derivatives""",
-    "dptraj.costs": "Minimum aggressiveness barrier energy first_guess minimize total",
+    "dptraj.costs": "Minimum aggressiveness barrier energy first_guess minimize total violation",
     "dptraj.io": """Fit RotorPyTrajectory Waypoints fit from_ppoly read_corridor read_map
         read_origin read_trajectory read_waypoints smooth to_crazyflow to_ppoly write_trajectory""",
     "dptraj.plot": "overview page path profiles",
@@ -27,7 +27,7 @@ PUBLIC = {
 
 LAYERS = [
     "_types _backend",
-    "_validate _padding",
+    "_validate _masking _padding",
     "_sweep",
     "_curve",
     "_limits _space",

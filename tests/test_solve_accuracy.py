@@ -7,7 +7,15 @@ import jax
 import numpy as np
 import pytest
 from benchmarks import precision
-from oracles import clamped_spline, error, exact_coefficients, knots, route, sample
+from oracles import (
+    clamped_spline,
+    error,
+    exact_coefficients,
+    finite_differences,
+    knots,
+    route,
+    sample,
+)
 
 import dptraj
 from dptraj._sweep.methods import CHOLESKY_SPREAD
@@ -119,6 +127,49 @@ def test_energy_is_the_integral_of_squared_snap():
     expected = (spline(t, 4) ** 2).sum(-1) @ weights @ durations / 2
     assert dptraj.energy(waypoints, durations) == pytest.approx(expected, rel=1e-10)
     assert dptraj.solve(waypoints, durations).energy() == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize("short", [1e-4, 1e-6, 1e-7])
+@pytest.mark.parametrize("s", [3, 4])
+def test_energy_takes_in_float32_the_durations_that_it_takes_in_float64(s, short):
+    waypoints = np.float32([[0, 0], [1, 2], [1.5, 2], [3, 1], [3, 1], [4, 4]])
+    durations = np.float32([2, short, 2, short, 1])
+
+    def exact(logarithms):
+        times = durations * np.exp(logarithms)
+        coefficients = exact_coefficients(waypoints, times, s)
+        nodes, weights = np.polynomial.legendre.leggauss(s)
+        derivatives = np.polynomial.polynomial.polyder(coefficients, s, axis=1)
+        return sum(
+            T
+            / 2
+            * (weights[None] * np.polynomial.polynomial.polyval(T * (nodes + 1) / 2, c) ** 2).sum()
+            for c, T in zip(derivatives, times, strict=True)
+        )
+
+    with jax.enable_x64(False):
+        value, slopes = jax.jit(jax.value_and_grad(dptraj.energy, 1), static_argnums=2)(
+            waypoints, durations, s
+        )
+        assert dptraj.energy(waypoints, durations, s) == pytest.approx(float(value), rel=1e-6)
+        with pytest.raises(ValueError, match="durations"):
+            dptraj.solve(waypoints, durations, 4)
+    assert value.dtype == np.float32 and value == pytest.approx(exact(np.zeros(5)), rel=1e-6)
+    expected = finite_differences(exact, np.zeros(5))
+    assert error(slopes * durations, expected) < 1e-5
+
+
+def test_an_energy_beyond_float32_is_refused():
+    with jax.enable_x64(False):
+        with pytest.raises(ValueError, match="the energy must be within the range of float32"):
+            dptraj.energy([[0], [1]], [1e-6])
+        with pytest.raises(ValueError, match="for its powers to fit float32"):
+            dptraj.energy([[0], [1]], [1e7])
+        assert np.isnan(jax.jit(dptraj.energy)(np.eye(2), np.array([1e-6])))
+        slope = jax.grad(lambda T: jax.numpy.log(dptraj.energy([[0], [1]], T[None])))(
+            np.float32(5e-5)
+        )
+    assert slope == pytest.approx(-7 / 5e-5, rel=1e-5)
 
 
 def test_integers_and_lists_follow_the_other_arguments():

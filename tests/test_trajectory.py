@@ -142,7 +142,7 @@ def test_a_replan_from_the_state_continues_the_same_curve(curve):
         (lambda c: c.at(0.5, 0.0), "piece must hold integers"),
         (lambda c: c.scale_time(0), "factor must be positive"),
         (lambda c: c.slice(2, 1), "end - start"),
-        (lambda c: c.slice(TOTAL + 1), "end - start"),
+        (lambda c: c.slice(np.nan), "end - start"),
         (lambda c: c.join(c), "the gap at the joint must be at most 0.001"),
         (lambda c: dptraj.Trajectory(c.coefficients, c.durations[1:])(0), "durations must have"),
     ],

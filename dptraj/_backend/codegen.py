@@ -4,7 +4,7 @@ A *kernel* is a loop that XLA:CPU compiles as one function: see `kernel.py`.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from math import gcd
 from typing import Any
 
@@ -82,6 +82,16 @@ def short_sum(values: jax.Array, axis: int) -> jax.Array:
     return sum(rest, first)
 
 
+def fused_sum(values: jax.Array, axis: int) -> jax.Array:
+    """Do as `short_sum`, with a transpose that fuses too. It has no forward mode of its own."""
+    total = jax.custom_vjp(partial(short_sum, axis=axis))
+    total.defvjp(
+        lambda x: (short_sum(x, axis), None),
+        lambda _, x: (jnp.broadcast_to(jnp.expand_dims(x, axis), values.shape),),
+    )
+    return total(values)
+
+
 def short_max(values: jax.Array) -> jax.Array:
     """Return the maximum over a short first axis, term by term, so that XLA can fuse it."""
     return reduce(lax.max, (lax.index_in_dim(values, i, 0, False) for i in range(len(values))))
@@ -115,13 +125,29 @@ def matrix_product(matrix: np.ndarray, values: jax.Array, written_out: bool) -> 
 
 
 def constant_product(matrix: np.ndarray, values: jax.Array) -> jax.Array:
-    """Multiply a constant (..., K) by values (K, ...), written out so that XLA fuses it."""
+    """Multiply a constant (..., K) by values (K, ...), written out so that XLA fuses it.
+
+    So is its transpose. It has no forward mode, except over reverse.
+    """
+
+    def transposed(_: None, cotangent: jax.Array) -> tuple[jax.Array, ...]:
+        flat = matrix.reshape(-1, len(values))
+        (cotangent,) = materialised(cotangent.reshape(len(flat), *values.shape[1:]))
+        return materialised(_constant_product(flat.T, cotangent))
+
+    product = jax.custom_vjp(partial(_constant_product, matrix))
+    product.defvjp(lambda x: (_constant_product(matrix, x), None), transposed)
+    return product(values)
+
+
+def _constant_product(matrix: np.ndarray, values: jax.Array) -> jax.Array:
     columns = np.expand_dims(np.moveaxis(matrix, -1, 0), tuple(range(1 - values.ndim, 0)))
     rows = (lax.index_in_dim(values, k, 0, False) for k in range(len(values)))
-    terms = (
+    terms = [
         a * lax.expand_dims(b, range(matrix.ndim - 1)) for a, b in zip(columns, rows, strict=True)
-    )
-    return reduce(jnp.add, terms)
+    ]
+    count = -(-len(terms) // 12)  # Several partial sums keep the processor's pipeline full.
+    return reduce(jnp.add, (reduce(jnp.add, terms[k::count]) for k in range(count)))
 
 
 def small_product(left: Any, right: Any) -> jax.Array:

@@ -134,10 +134,15 @@ def _jvp_x(
     job = replace(job, basis=job.basis.slope())
     if job.transposed:
         return _primitive.bind(first * tangent[..., None], index, x, job=job)
+    return scaled(_primitive.bind(first, index, x, job=job), tangent)
+
+
+def scaled(values: jax.Array, tangent: jax.Array) -> jax.Array:
+    """Return values (..., D) times a tangent (...), in a form whose transpose XLA fuses."""
     # A broadcast transposes to a reduction, which the newest XLA does not fuse.
-    if job.shape[2] <= 4 and jax.__version_info__ >= (0, 11):
-        return _primitive.bind(first, index, x, job=job) * jnp.stack([tangent] * job.shape[2], -1)
-    return _primitive.bind(first, index, x, job=job) * tangent[..., None]
+    if values.shape[-1] <= 4 and jax.__version_info__ >= (0, 11):
+        return values * jnp.stack([tangent] * values.shape[-1], -1)
+    return values * tangent[..., None]
 
 
 def _transpose(cotangent: Any, _: Any, index: jax.Array, x: jax.Array, *, job: _Job) -> list:

@@ -12,6 +12,7 @@ from dptraj._check.checker import JUMP_TOLERANCE, check_unvalidated, default_rto
 from dptraj._check.report import Report
 from dptraj._curve.trajectory import Trajectory, as_single
 from dptraj._limits import Limits, validate_limits
+from dptraj._masking import nan_unless
 from dptraj._padding import bucket, repeat_last
 from dptraj._space import Region
 from dptraj._space.corridor import Corridor, validate_corridor
@@ -55,15 +56,8 @@ def check(
         >>> print(check(line, Limits(speed=4.0)))
         Speed reaches 5 m/s in piece 0 at 0 s, 1 over the limit of 4.
     """
-    limits = Limits() if limits is None else limits
-    trajectory = as_single("trajectory", trajectory)
-    valid = validate_limits(limits, trajectory.coefficients.shape[-1])
-    if yaw is not None:
-        yaw = as_single("yaw", yaw)
-        valid &= _validate_yaw(yaw, trajectory)
-    if corridor is not None:
-        validate_corridor(corridor, trajectory.coefficients.shape[-1])
-        corridor = replace(corridor, count=None)  # Its padding only repeats a polytope.
+    trajectory, limits, corridor, yaw, valid = parse(trajectory, limits, corridor, yaw)
+    corridor = corridor and replace(corridor, count=None)  # Its padding only repeats a polytope.
     rtol = default_rtol(trajectory) if rtol is None else rtol
     for name, value in (("rtol", rtol), ("jump_tolerance", jump_tolerance)):
         valid &= validate.require(
@@ -74,7 +68,22 @@ def check(
     report = on_any_mesh(partial(check_unvalidated, separate_verdict=True))(
         trajectory, limits, corridor, None, yaw, None, rtol, jump_tolerance
     )
-    return replace(report, passed=report.passed & valid)
+    return replace(report, passed=report.passed & valid, slacks=nan_unless(valid, report.slacks))
+
+
+def parse(
+    trajectory: Trajectory, limits: Limits | None, corridor: Corridor | None, yaw: Trajectory | None
+) -> tuple[Trajectory, Limits, Corridor | None, Trajectory | None, Flag]:
+    """Validate and return these arguments of `check`, and whether the traced ones are valid."""
+    limits = Limits() if limits is None else limits
+    trajectory = as_single("trajectory", trajectory)
+    valid = validate_limits(limits, trajectory.coefficients.shape[-1])
+    if yaw is not None:
+        yaw = as_single("yaw", yaw)
+        valid &= _validate_yaw(yaw, trajectory)
+    if corridor is not None:
+        validate_corridor(corridor, trajectory.coefficients.shape[-1])
+    return trajectory, limits, corridor, yaw, valid
 
 
 def _validate_yaw(yaw: Trajectory, trajectory: Trajectory) -> Flag:

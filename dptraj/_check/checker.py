@@ -17,11 +17,12 @@ from dptraj._check.excursion import excursion, stays_within
 from dptraj._check.extrema import extrema, stay_under
 from dptraj._check.quantities import Quantities
 from dptraj._check.report import Report, jump_name, quantity
-from dptraj._check.search import Extremum, with_derivatives_of
+from dptraj._check.search import Extremum
 from dptraj._curve import piece
 from dptraj._curve.trajectory import Trajectory
 from dptraj._limits import Limits
-from dptraj._limits.table import Row, measured
+from dptraj._limits.table import Row, given, measured
+from dptraj._masking import nan_safe, nan_unless, with_derivatives_of
 from dptraj._space import Region
 from dptraj._types import Array, EitherArray, Scalar
 
@@ -68,27 +69,22 @@ def check_unvalidated(
     limits, region, rtol, tolerance = jax.tree.map(
         partial(jnp.asarray, dtype=dtype), (limits, region, rtol, jump_tolerance)
     )
-    position = _Channel("position", trajectory, count, rtol, separate_verdict)
+    position = Channel("position", trajectory, count, rtol, separate_verdict)
     groups = position.measure(limits, tolerance, relaxed or {})
     if region is not None:
-        found = jax.tree.map(lambda x: x[None], excursion(position.curve(), region, position.count))
-        allowed = (1 + rtol) * region.tolerance
-        passed = (
-            stays_within(position.curve(), region, position.count, allowed)[None]
-            if separate_verdict
-            else found.value <= allowed
-        )
-        groups.append(_Group({"corridor": region.tolerance}, found, passed))
+        groups.append(position.within(region))
     located = [position.locate(groups)]
     if yaw is not None:
-        yaw_channel = _Channel("yaw", yaw, yaw_count, rtol, separate_verdict)
+        yaw_channel = Channel("yaw", yaw, yaw_count, rtol, separate_verdict)
         located.append(yaw_channel.locate(yaw_groups := yaw_channel.measure(limits, tolerance, {})))
         groups += yaw_groups
 
     bounds = {name: bound for group in groups for name, bound in group.bounds.items()}
     values, pieces, times = map(jnp.concatenate, zip(*located, strict=True))
     limit_values = _stacked_limits(bounds)
-    passed = jnp.concatenate([group.passed for group in groups])
+    passed, slacks = (
+        jnp.concatenate(x) for x in zip(*((g.passed, g.slacks) for g in groups), strict=True)
+    )
     to_input_dtype = partial(jnp.asarray, dtype=validate.float_dtype(trajectory.coefficients))
     return Report(
         tuple(bounds),
@@ -97,18 +93,28 @@ def check_unvalidated(
         passed,
         pieces,
         to_input_dtype(times),
+        to_input_dtype(slacks),
+        tuple(name for name, bound in bounds.items() if bound is None),
     )
 
 
 class _Group(NamedTuple):
     """A group holds the limits of Q quantities by name, their worst values, and which pass.
 
-    The limit is None for a quantity that is only measured.
+    The limit is None for a quantity that is only measured. ``depth`` (Q,) is for a region.
     """
 
     bounds: dict[str, EitherArray | None]
     found: Extremum
     passed: Bool[Array, " Q"]
+    depth: jax.Array | None = None
+
+    @property
+    def slacks(self) -> jax.Array:
+        """Return this group's entries of `Report.slacks`."""
+        signs = np.array([quantity(name).sign for name in self.bounds], self.found.value.dtype)
+        slacks = signs * (_stacked_limits(self.bounds) - self.found.value)
+        return slacks if self.depth is None else self.depth
 
 
 def _stacked_limits(bounds: dict[str, EitherArray | None]) -> jax.Array:
@@ -117,7 +123,7 @@ def _stacked_limits(bounds: dict[str, EitherArray | None]) -> jax.Array:
     return jnp.stack([jnp.asarray(np.inf if x is None else x, dtype) for x in bounds.values()])
 
 
-class _Channel:
+class Channel:
     """A channel is the position or the yaw, in the widest float type available.
 
     A piece with a non-finite coefficient, or a negative or non-finite duration, measures as NaN.
@@ -144,11 +150,24 @@ class _Channel:
 
     def curve(self) -> jax.Array:
         """Return the pieces as polynomials on [0, 1]."""
-        scaled = self.coefficients * piece.powers(
-            self.durations, np.arange(self.coefficients.shape[1])
-        )
         valid = first_pass.is_valid(self.coefficients, self.durations)
-        return jnp.where(valid[:, None, None], scaled, jnp.nan)
+        scaled = nan_safe(piece.on_unit_interval, self.coefficients, self.durations)
+        return nan_unless(valid[:, None, None], scaled)
+
+    def within(self, region: Region) -> _Group:
+        """Return the group of the greatest distance outside a region."""
+        # The search for the depth inside is longer. If it is separate, it runs only if it is read.
+        found = signed = excursion(self.curve(), region, self.count, -np.inf)
+        if self.separate_verdict:
+            found = excursion(self.curve(), region, self.count)
+        found = jax.tree.map(lambda x: jnp.where(found.value <= 0, 0, x)[None], found)
+        allowed = (1 + self.rtol) * region.tolerance
+        passed = (
+            stays_within(self.curve(), region, self.count, allowed)[None]
+            if self.separate_verdict
+            else found.value <= allowed
+        )
+        return _Group({"corridor": region.tolerance}, found, passed, -signed.value[None])
 
     def measure(self, limits: Limits, tolerance: jax.Array, relaxed: dict) -> list[_Group]:
         """Return a group for each of this channel's quantities, and then the group of its jumps."""
@@ -158,15 +177,9 @@ class _Channel:
             name: row for name, row in rows.items() if self.separate_verdict and row.value is None
         }
         first = {name: row for name, row in rows.items() if name not in later}
-        limited = [jumps.limited_orders(row) for row in rows.values() if row.value is not None]
-        always, period = _JUMPS[self.name]
-        limited_orders = max([*limited, self.name == "position"])
-        values, orders = [row.value for row in first.values()], max(always, limited_orders)
-        joints = first_pass.Joints(values, tolerance, orders, self.periodic, period)
-
         quantities = self._quantities(first, limits.gravity, relaxed)
-        bounds, worst_jumps, valid = first_pass.run(quantities, joints)
-        durations = jnp.where(valid, self.durations, jnp.nan)
+        bounds, jump_group, valid = self._first_pass(first, quantities, tolerance)
+        durations = nan_unless(valid, self.durations)
         groups = self._extremes(first, replace(quantities, durations=durations), bounds)
         if later:
             quantities = replace(
@@ -175,10 +188,30 @@ class _Channel:
             unlimited = self._extremes(later, quantities, first_pass.run(quantities)[0])
             passed = (valid | (jnp.arange(len(valid), dtype=np.int32) >= self.count)).all()[None]
             groups |= {name: group._replace(passed=passed) for name, group in unlimited.items()}
-        assert worst_jumps is not None
         measures = [row.kind.measure for row in rows.values()]
         names = sorted(rows, key=lambda name: measures.index(rows[name].kind.measure))
-        return [*map(groups.__getitem__, names), self._jumps(joints, worst_jumps, limited_orders)]
+        return [*map(groups.__getitem__, names), jump_group]
+
+    def measure_jumps(self, limits: Limits, tolerance: jax.Array) -> jax.Array:
+        """Return the worst jump in each derivative that must have none, and zero for the others."""
+        rows = given(limits, self.name)
+        group = self._first_pass(rows, self._quantities(rows, limits.gravity, {}), tolerance)[1]
+        return group.found.value * np.array(
+            [x is not None for x in group.bounds.values()], tolerance.dtype
+        )
+
+    def _first_pass(
+        self, rows: dict[str, Row], quantities: Quantities, tolerance: jax.Array
+    ) -> tuple[first_pass.Bounds, _Group, jax.Array]:
+        """Return the bounds on some quantities, the group of the jumps, and the valid pieces."""
+        limited = [jumps.limited_orders(row) for row in rows.values() if row.value is not None]
+        always, period = _JUMPS[self.name]
+        limited_orders = max([*limited, self.name == "position"])
+        values, orders = [row.value for row in rows.values()], max(always, limited_orders)
+        joints = first_pass.Joints(values, tolerance, orders, self.periodic, period)
+        bounds, worst, valid = first_pass.run(quantities, joints)
+        assert worst is not None
+        return bounds, self._jumps(joints, worst, limited_orders), valid
 
     def _quantities(self, rows: dict[str, Row], gravity: Scalar, relaxed: dict) -> Quantities:
         firsts = [jnp.asarray(relaxed.get(name, 0), np.int32) for name in rows]
@@ -234,13 +267,14 @@ class _Channel:
             jump_name(self.name, k): joints.tolerance if k < limited_orders else None
             for k in range(joints.orders)
         }
-        c, T = self.coefficients[..., None], self.durations[:, None]
-        gaps = jumps.gaps(c, T, joints.orders, self.count[None], joints.periodic, joints.period)
         worst = worst._replace(piece=worst.piece.astype(np.int32))
-        size = jumps.sizes(gaps[worst.piece, np.arange(joints.orders)])[:, 0]
+        size = jumps.sizes_at(
+            worst.piece, self.coefficients, self.durations, self.count, joints.period
+        )
         # Where small jumps add up to more than this one, their sum has no gradient.
         own = (worst.value <= joints.tolerance) | (size > joints.tolerance)
-        found = worst._replace(value=with_derivatives_of(worst.value, jnp.where(own, size, 0)))
+        size = size * (own & ((worst.piece > 0) | self.periodic)).astype(size.dtype)
+        found = worst._replace(value=with_derivatives_of(worst.value, size))
         return _Group(bounds, found, worst.value <= self._allowed(bounds))
 
     def locate(self, groups: list[_Group]) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -250,5 +284,6 @@ class _Channel:
         )
         index = jnp.arange(len(self.durations), dtype=np.int32)[None]
         elapsed = jnp.where(index == pieces[:, None], fractions[:, None], 1)
-        times = jnp.where(index <= pieces[:, None], elapsed * self.durations[None], 0).sum(axis=1)
+        elapsed = nan_safe(jnp.multiply, elapsed, self.durations[None])
+        times = jnp.where(index <= pieces[:, None], elapsed, 0).sum(axis=1)
         return values, pieces, times

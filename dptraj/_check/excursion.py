@@ -25,6 +25,7 @@ from dptraj._check.search import (
 )
 from dptraj._curve.integrals import safe_norm
 from dptraj._curve.piece import evaluate
+from dptraj._masking import without_nan
 from dptraj._space import Region, Tube
 from dptraj._space.tube import distance_from_leg
 from dptraj._types import Scalar
@@ -62,9 +63,10 @@ def _search(
     curves: jax.Array,
     cells: jax.Array,
     count: jax.Array,
+    least: jax.Array,
     stop_above: jax.Array,
 ) -> Extremum:
-    """Maximise over time the distance outside the nearest cell.
+    """Maximise over time the signed distance outside the nearest cell, from ``least`` upwards.
 
     Any one cell gives an upper bound on an interval. The search tries cells outwards from the last
     one used, and stops at one whose distance from the interval's end is at most the best value so
@@ -75,7 +77,8 @@ def _search(
     def probe(
         origin: jax.Array, points: jax.Array, best: jax.Array, memo: jax.Array
     ) -> IntervalBounds:
-        noise = NOISE / 2 * jnp.finfo(points.dtype).eps * (jnp.max(abs(points)) + best)
+        magnitude = jnp.max(abs(points)) + jnp.where(best > -np.inf, abs(best), 0)
+        noise = NOISE / 2 * jnp.finfo(points.dtype).eps * magnitude
 
         def outside(cell: jax.Array, points: jax.Array) -> jax.Array:
             return cell_distance(take(cells, cell.astype(np.int32)), origin, points)
@@ -99,18 +102,20 @@ def _search(
         value = jnp.where(least <= best + noise / 2, best, least)
         return IntervalBounds(value, jnp.ones_like(value), outside(nearest, points), noise, nearest)
 
-    lowest = Extremum(*[jnp.zeros_like(stop_above)] * 3)
+    lowest = Extremum(least, *[jnp.zeros_like(least)] * 2)
     most = MAX_INTERVALS + _INTERVALS_PER_CELL * size
     return branch_and_bound(partial(take, curves), count, probe, lowest, stop_above, None, most)
 
 
-def _farthest(curves: jax.Array, region: Region, count: jax.Array, stop_above: Scalar) -> Extremum:
+def _farthest(
+    curves: jax.Array, region: Region, count: jax.Array, least: Scalar, stop_above: Scalar
+) -> Extremum:
     """Find the greatest distance outside the region, or stop once it exceeds ``stop_above``.
 
     The value is NaN if the region is not finite. No gradient passes.
     """
     cells, cell_distance = _cells(region)
-    inputs = (curves, cells, count, jnp.asarray(stop_above, curves.dtype))
+    inputs = (curves, cells, count, *(jnp.asarray(x, curves.dtype) for x in (least, stop_above)))
     found = one_kernel(partial(_search, cell_distance))(*jax.lax.stop_gradient(inputs))
     finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(region)]).all()
     return found._replace(value=jnp.where(finite, found.value, jnp.nan))
@@ -123,16 +128,17 @@ def stays_within(
 
     Each curve is a polynomial on [0, 1]. The search ends at the first point that is farther out.
     """
-    return _farthest(curves, region, count, tolerance).value <= tolerance
+    return _farthest(curves, region, count, 0, tolerance).value <= tolerance
 
 
-def excursion(curves: jax.Array, region: Region, count: jax.Array) -> Extremum:
-    """Return the greatest distance of the curves outside the region, and where it occurs.
+def excursion(curves: jax.Array, region: Region, count: jax.Array, least: float = 0) -> Extremum:
+    """Return the greatest signed distance of the curves outside the region, and where it occurs.
 
     Only the first ``count`` of the curves (M, K, D) are searched, each on [0, 1]. The distance is
-    zero if they stay inside. The result is differentiable.
+    negative inside, but never under ``least``, which shortens the search. It is differentiable.
     """
-    (cells, cell_distance), found = _cells(region), _farthest(curves, region, count, np.inf)
+    found = _farthest(curves, region, count, least, np.inf)
+    cells, cell_distance = _cells(without_nan(region))
 
     def distances(fraction: jax.Array, inputs: tuple) -> jax.Array:
         point = evaluate(inputs[0], fraction)
@@ -148,8 +154,9 @@ def excursion(curves: jax.Array, region: Region, count: jax.Array) -> Extremum:
         ties = (rates * rates[nearest] < 0) & near(gaps, rate_gaps)
         return jnp.where(ties.any(), gaps[first_true(ties)], rates[nearest])
 
-    def least(fraction: jax.Array, inputs: tuple) -> jax.Array:
+    def distance(fraction: jax.Array, inputs: tuple) -> jax.Array:
         return distances(fraction, inputs).min()
 
-    with_gradient = differentiable(found, least, condition, (take(curves, found.piece), cells))
-    return jax.tree.map(partial(jnp.where, found.value > 0), with_gradient, found)
+    inputs = without_nan(take(curves, found.piece)), cells
+    with_gradient = differentiable(found, distance, condition, inputs)
+    return jax.tree.map(partial(jnp.where, found.value == least), found, with_gradient)

@@ -17,6 +17,7 @@ from dptraj._check.search import (
     slope,
 )
 from dptraj._curve.piece import evaluate
+from dptraj._masking import without_nan
 
 
 @jax.jit
@@ -77,7 +78,7 @@ def extrema(quantities: Quantities, bounds: Bounds) -> Extremum:
         return quantities.measure.at(evaluate(curve, fraction))
 
     def one(index: jax.Array, found: Extremum) -> Extremum:
-        curve = take(quantities.on_piece(found.piece)[..., 0], index, 2)
+        curve = take(without_nan(quantities).on_piece(found.piece)[..., 0], index, 2)
         return differentiable(found, at, lambda *x: slope(at, *x)[1], curve)
 
     signs = quantities.signs

@@ -19,7 +19,7 @@ from dptraj._backend.tiles import in_tiles, stored
 from dptraj._check import jumps
 from dptraj._check.quantities import Quantities
 from dptraj._check.search import Extremum
-from dptraj._curve.polynomial import hull_matrix
+from dptraj._curve.polynomial import hull_matrix, parts_matrix
 from dptraj._limits.measures import HEIGHT
 from dptraj._types import Array
 
@@ -114,14 +114,13 @@ def _bounds(quantities: Quantities) -> Bounds:
         best, place, highest, size = carry
         curves = quantities.on_piece(index)
         degree, real = len(curves) - 1, (index < quantities.count)[None]
-        basis = hull_matrix(degree + 1, _PARTS).astype(curves.dtype)
+        basis = (hull_matrix if convex else parts_matrix)(degree + 1, _PARTS).astype(curves.dtype)
         if convex:
             values = stored(measure.at(constant_product(basis, curves).swapaxes(0, 1)))
             bound, ends = short_max(values), values[:: max(degree, 1)]
             bound = jnp.where(bound < measure.convex_below, bound, np.inf)
         else:
-            each_part = np.arange(degree + 1)[:, None] + degree * np.arange(_PARTS)
-            points = stored(constant_product(basis[each_part], curves).swapaxes(1, 2))
+            points = stored(constant_product(basis, curves).swapaxes(1, 2))
             sign = jnp.broadcast_to(signs, points.shape[2:])
             bound = short_max(stored(measure.bound(points, sign)))
             bound = jnp.where(bound < np.inf, bound, np.inf)

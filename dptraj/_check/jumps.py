@@ -14,9 +14,12 @@ import numpy as np
 
 from dptraj._backend.codegen import short_sum
 from dptraj._backend.tiles import at_lanes, stored
-from dptraj._check.search import Extremum
+from dptraj._check.search import NOISE, Extremum
 from dptraj._curve.integrals import safe_root
+from dptraj._curve.piece import differentiate, evaluate
+from dptraj._curve.sampling import evaluate_pieces
 from dptraj._limits.table import Row
+from dptraj._masking import without_nan
 
 # A flight at its limit has no slack, but still has rounding errors. So the sum of jumps decays by a
 # further tolerance each second, or by this fraction of the limit if that is less.
@@ -96,6 +99,36 @@ def gaps(
 def sizes(jumps: jax.Array) -> jax.Array:
     """Return the norms (orders, L) of one piece's jumps (orders, D, L)."""
     return safe_root(short_sum(jumps * jumps, 1))
+
+
+def sizes_at(
+    pieces: jax.Array,
+    coefficients: jax.Array,
+    durations: jax.Array,
+    count: jax.Array,
+    period: float | None,
+) -> jax.Array:
+    """Return the jump in each derivative k at the start of ``pieces[k]``, for its gradient.
+
+    A jump that is only rounding has none. The other arguments are one trajectory's, as in `gaps`.
+    """
+    earlier, orders = (
+        jnp.where(pieces > 0, pieces, count) - 1,
+        np.arange(len(pieces), dtype=np.int32),
+    )
+    before, after = without_nan(coefficients[jnp.stack([earlier, pieces])])
+    ending = jnp.stack([_padded(differentiate(x, k), len(x)) for k, x in enumerate(before)])
+    starts = jnp.stack([differentiate(x, k)[0] for k, x in enumerate(after)])
+    T = without_nan(durations[earlier])
+    jumps = starts - evaluate_pieces(ending, jnp.asarray(orders), T, 0)
+    if period is not None:
+        jumps -= period * jnp.where((orders == 0)[:, None], jnp.round(jumps / period), 0)
+    found, terms = sizes(jumps), sizes(evaluate(abs(ending), T))
+    return found * (found > NOISE * jnp.finfo(T.dtype).eps * terms).astype(T.dtype)
+
+
+def _padded(coefficients: jax.Array, size: int) -> jax.Array:
+    return jnp.pad(coefficients, ((0, size - len(coefficients)), (0, 0)))
 
 
 def worst(

@@ -1,10 +1,12 @@
 """`check` returns a `Report`, which has one `Peak` for each measured quantity."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -12,6 +14,7 @@ from dptraj import _validate as validate
 from dptraj._backend.pytrees import public_pytree
 from dptraj._backend.tracing import concrete, is_traced, namespace
 from dptraj._limits import ROWS, row_of
+from dptraj._masking import nan_safe
 from dptraj._types import EitherArray
 
 
@@ -149,7 +152,8 @@ class Report:
 
     ``str(report)`` says what breaks, where, when and by how much.
     The arrays hold the fields of every `Peak`, with one entry on the last axis for each of
-    ``names``. `peaks` gives them by name.
+    ``names``. `peaks` gives them by name. Likewise `margins` gives ``slacks``, but for the names
+    that are ``unlimited``.
     """
 
     names: tuple[str, ...] = field(metadata={"static": True})
@@ -158,6 +162,8 @@ class Report:
     passed: Bool[EitherArray, "*batch names"]
     pieces: Int[EitherArray, "*batch names"]
     times: Float[EitherArray, "*batch names"]
+    slacks: Float[EitherArray, "*batch names"] | None = None
+    unlimited: tuple[str, ...] = field(default=(), metadata={"static": True})
 
     @property
     def ok(self) -> Bool[EitherArray, " *batch"]:
@@ -167,11 +173,41 @@ class Report:
     @property
     def peaks(self) -> dict[str, Peak]:
         """Return the `Peak` of every quantity that was measured, by name."""
-        columns = [_prefer_numpy(leaf) for leaf in jax.tree.leaves(self)]
+        columns = [_prefer_numpy(leaf) for leaf in jax.tree.leaves(self)[:5]]
         return {
             name: Peak(name, *(column[..., index][()] for column in columns))
             for index, name in enumerate(self.names)
         }
+
+    @property
+    def margins(self) -> dict[str, Float[EitherArray, " *batch"]]:
+        """Return the least slack of each limit that is set, in its own unit; and of "corridor".
+
+        A margin is negative if its limit is broken, and is differentiable. That of the corridor is
+        the least depth of the flight in the polytope that it is deepest in. Jumps have none.
+        """
+        if self.slacks is None:
+            raise ValueError("this report has no margins; dptraj.check makes one that does")
+        return {
+            name: _prefer_numpy(self.slacks)[..., index][()]
+            for index, name in enumerate(self.names)
+            if name == "corridor" or (quantity(name).limited and name not in self.unlimited)
+        }
+
+    @property
+    def margin(self) -> Float[EitherArray, " *batch"]:
+        """Return the least of `margins`, each over its limit, or over 1 m if it is a distance.
+
+        It is infinite if there are none, and NaN for a trajectory with NaN.
+        """
+        peaks, xp = self.peaks, jnp if is_traced(self) else np
+        divided = partial(nan_safe, jnp.divide) if xp is jnp else np.divide
+        ratios = [
+            slack if peaks[name].unit == "m" else divided(slack, peaks[name].limit)
+            for name, slack in self.margins.items()
+        ] or [_prefer_numpy(self.slacks)[..., 0] + np.inf]
+        # Unlike `minimum`, this passes a NaN's gradient on.
+        return reduce(lambda a, b: xp.where((a <= b) | xp.isnan(a), a, b), ratios)[()]
 
     @property
     def violations(self) -> list[Peak]:
@@ -235,8 +271,11 @@ def extended(report: Report, name: str, *row: Any) -> Report:
     """
     columns = jax.tree.leaves(report)
     xp = namespace(columns) if is_traced(columns) else np
+    row = (*row, quantity(name).sign * (row[1] - row[0]))[: len(columns)]
     longer = (xp.append(x, xp.asarray(y, x.dtype)) for x, y in zip(columns, row, strict=True))
-    return Report((*report.names, name), *longer)
+    return replace(
+        jax.tree.unflatten(jax.tree.structure(report), longer), names=(*report.names, name)
+    )
 
 
 def slowdown(peak: Peak, gravity: EitherArray) -> EitherArray:

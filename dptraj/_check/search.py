@@ -19,6 +19,7 @@ from jaxtyping import PyTree
 from dptraj._backend.loops import take
 from dptraj._curve.piece import raised
 from dptraj._curve.polynomial import bernstein_matrix
+from dptraj._masking import with_derivatives_of
 from dptraj._sweep.entries import pack, unpack
 
 # After this many intervals of one piece, an upper bound is accepted as if it were attained. The
@@ -169,12 +170,11 @@ def differentiable(found: Extremum, value: Along, condition: Along, inputs: PyTr
         value: the function of which it is an extremum.
         condition: the optimality condition. By the implicit function theorem, the place moves so
             that this stays zero. Where it is not zero, the place is a piece's end, and is fixed.
-        inputs: the second argument of both functions.
+        inputs: the second argument of both functions. It must hold no NaN.
     """
     fraction = _root(condition, found.fraction, inputs)
-    return Extremum(
-        with_derivatives_of(found.value, value(fraction, inputs)), found.piece, fraction
-    )
+    found = found._replace(value=with_derivatives_of(found.value, value(fraction, inputs)))
+    return found._replace(fraction=fraction)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -190,12 +190,3 @@ def _root_jvp(condition: Along, primals: tuple, tangents: tuple) -> tuple[jax.Ar
     change = jax.jvp(partial(condition, fraction), (inputs,), (tangents[1],))[1]
     is_root = near(residual, rate)
     return fraction, change * jnp.where(is_root, -1 / jnp.where(is_root, rate, 1), 0)
-
-
-@jax.custom_jvp
-def with_derivatives_of(value: jax.Array, source: jax.Array) -> jax.Array:
-    """Return ``value`` with the derivatives of ``source``, which is computed only for those."""
-    return value
-
-
-with_derivatives_of.defjvp(lambda primals, tangents: (with_derivatives_of(*primals), tangents[1]))

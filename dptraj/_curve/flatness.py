@@ -1,10 +1,12 @@
 """Differential flatness gives a multirotor's thrust, attitude and body rates along a flight."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.spatial.transform import Rotation
 from jax.typing import ArrayLike
 from jaxtyping import Float, Real
@@ -17,6 +19,7 @@ from dptraj._backend.tracing import on_any_mesh
 from dptraj._curve.integrals import safe_norm
 from dptraj._curve.sampling import evaluate_pieces, find_pieces, nearest_true, sample_pieces
 from dptraj._curve.trajectory import Trajectory
+from dptraj._masking import if_finite, nan_safe, nan_unless, without_nan
 from dptraj._types import Array, Scalar
 
 _SAMPLES = 16  # The body's y axis is tracked at this many samples in each piece.
@@ -46,7 +49,7 @@ class BodyState:
     @property
     def quaternion(self) -> Float[Array, "*t 4"]:
         """Return the rotation as a quaternion (x, y, z, w), with w >= 0."""
-        return Rotation.from_matrix(self.rotation).as_quat(canonical=True)
+        return nan_safe(lambda x: Rotation.from_matrix(x).as_quat(canonical=True), self.rotation)
 
 
 def flatness(
@@ -56,10 +59,11 @@ def flatness(
     *,
     drag: Real[ArrayLike, " *axes"] = 0.0,
     gravity: Scalar = 9.81,
+    continuous: bool = True,
 ) -> BodyState:
     """Return the thrust, attitude and body rates with which a multirotor flies a trajectory.
 
-    The result is differentiable in every argument.
+    It is differentiable in every argument. Before the start and past the end, it is a hover.
 
     The model is ``a = thrust R e_z - gravity e_z - R diag(drag) R' v``, and the body's y axis is
     perpendicular to the heading (cos yaw, sin yaw, 0). In free fall any attitude would do: the
@@ -73,6 +77,8 @@ def flatness(
         yaw: a 1-D trajectory, as from `solve_yaw`. None is a yaw of zero.
         drag: linear drag per mass in 1/s: a scalar, or one value for each body axis.
         gravity: in m/s^2.
+        continuous: whether to track the y axis along the whole flight, so that it never flips.
+            False takes the attitude from each instant alone, which is far cheaper at a few times.
 
     Examples:
         >>> hover = Trajectory(jnp.zeros((1, 1, 3)), jnp.ones(1))
@@ -100,10 +106,21 @@ def flatness(
     dtype = validate.float_dtype(trajectory.coefficients)
     times = jnp.asarray(validate.as_array("t", t), dtype)
     trajectory = jax.tree.map(lambda x: jnp.asarray(x, dtype), trajectory)
-    state = on_any_mesh(_body_states)(
-        trajectory, times, yaw, jnp.asarray(drag, dtype), jnp.asarray(gravity, dtype)
+    model = _ForceModel(*(nan_unless(ok, jnp.asarray(x, dtype)) for x in (drag, gravity)))
+    continuous = validate.parse_flag("continuous", continuous)
+    return on_any_mesh(lambda c, t, yaw, model: _body_states(c, t, yaw, model, continuous))(
+        trajectory, times, yaw, model
     )
-    return jax.tree.map(lambda x: validate.nan_unless(ok, x), state)
+
+
+def setpoints(curve: Trajectory, t: Any, derivatives: range) -> list[jax.Array]:
+    """Evaluate some derivatives of a curve that stays at rest before its start and past its end."""
+    values = [curve(t, k) for k in derivatives]
+    # The same time may round differently in another sum of the durations.
+    end = curve.duration * (1 + 16 * jnp.finfo(values[0].dtype).eps)
+    t = jnp.asarray(t, values[0].dtype)[..., None]
+    moving = (~((t < 0) | (t > end.astype(t.dtype))) | curve.periodic).astype(t.dtype)
+    return [x * moving if k else x for k, x in zip(derivatives, values, strict=True)]
 
 
 class _ForceModel(NamedTuple):
@@ -119,7 +136,7 @@ class _ForceModel(NamedTuple):
     def force(self, axis: int, velocity: jax.Array, acceleration: jax.Array) -> jax.Array:
         """Return f_i (3,) for the body axis i = ``axis``, in the world frame."""
         up = jnp.array([0, 0, 1], velocity.dtype)
-        return acceleration + self.gravity * up + self.drag[axis] * velocity
+        return acceleration + self.gravity * up + jnp.broadcast_to(self.drag, (3,))[axis] * velocity
 
     def unit(self, vector: jax.Array, otherwise: jax.Array, acceleration: jax.Array) -> jax.Array:
         """Normalise a force, or ``otherwise`` if the force is no larger than its rounding error."""
@@ -180,57 +197,103 @@ def _track_y_axis(laterals: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]
     return signs[:, None] * axes, signs, interpolated
 
 
-@cached_jit()
+class _Track(NamedTuple):
+    """The tracked y axis between two samples, at ``start`` and ``span`` seconds later.
+
+    ``axes`` (2, 2) holds it at both. Unless it is ``interpolated`` between them, it is ``sign``
+    times `_ForceModel.lateral`.
+    """
+
+    axes: jax.Array
+    sign: jax.Array
+    interpolated: jax.Array
+    start: jax.Array
+    span: jax.Array
+
+
+def _tracker(
+    trajectory: Trajectory, yaw: Trajectory | None, model: _ForceModel
+) -> Callable[[jax.Array], tuple[_Track, jax.Array]]:
+    """Track the y axis. Return a function from a time to its `_Track`, and its time in the lap."""
+    pieces, local = sample_pieces(without_nan(trajectory.durations), _SAMPLES)
+    grid = without_nan(trajectory.times)[pieces] + local
+    motion = (evaluate_pieces(trajectory.coefficients, pieces, local, k) for k in (1, 2))
+    heading = jnp.zeros_like(grid) if yaw is None else yaw(grid)[:, 0].astype(grid.dtype)
+    axes, signs, interpolated = if_finite(
+        lambda x, *y: _track_y_axis(jax.vmap(x.lateral)(*y)),
+        model,
+        *map(_in_3d, motion),
+        heading,
+    )
+    # A lap may end with the y axis reversed. It is then reversed on every odd lap.
+    reverses = (axes[0] * axes[-1]).sum() < 0
+
+    def at(t: jax.Array) -> tuple[_Track, jax.Array]:
+        laps, lap_time = jnp.zeros_like(t), jnp.clip(t, 0, grid[-1])
+        if trajectory.periodic:
+            laps, lap_time = jnp.divmod(jnp.where(jnp.isinf(t), 0, t), grid[-1])
+        lap_sign = 1 - 2 * ((laps % 2 == 1) & reverses).astype(t.dtype)
+        k = find_pieces(grid, lap_time)
+        span = jnp.where(grid[k + 1] > grid[k], grid[k + 1] - grid[k], 1)
+        ends, flying = jnp.stack([axes[k], axes[k + 1]]), (t == lap_time) | trajectory.periodic
+        track = lap_sign * ends, lap_sign * signs[k], interpolated[k] & flying, grid[k], span
+        return _Track(*track), lap_time
+
+    return at
+
+
+def _in_3d(vectors: jax.Array) -> jax.Array:
+    return jnp.pad(vectors, [(0, 0)] * (vectors.ndim - 1) + [(0, 3 - vectors.shape[-1])])
+
+
+def _state(
+    model: _ForceModel, motion: list, heading: list, track: _Track | None, time: jax.Array | float
+) -> BodyState:
+    """Return the state at one time, from derivatives 1 to 3, and the yaw and its rate."""
+
+    def pose(v: jax.Array, a: jax.Array, yaw: jax.Array, time: jax.Array) -> tuple:
+        lateral = model.lateral(v, a, yaw)
+        singular = (lateral**2).sum() < (64 * jnp.finfo(v.dtype).eps) ** 2
+        if track is None:
+            return model.pose(v, a, yaw, jnp.where(singular, np.array([1, 0], v.dtype), lateral))
+        between = track.axes[0] + (time - track.start) / track.span * (
+            track.axes[1] - track.axes[0]
+        )
+        return model.pose(
+            v, a, yaw, jnp.where(track.interpolated | singular, between, track.sign * lateral)
+        )
+
+    (thrust, rows), (_, row_rates) = jax.jvp(
+        pose, (*motion[:2], heading[0], time), (*motion[1:], heading[1], jnp.ones_like(time))
+    )
+    rates = jnp.stack([(row_rates[i] * rows[j]).sum() for i, j in ((1, 2), (2, 0), (0, 1))])
+    return BodyState(thrust, rows.T, rates)
+
+
+@cached_jit("continuous")
 def _body_states(
     trajectory: Trajectory,
     t: jax.Array,
     yaw: Trajectory | None,
-    drag: jax.Array,
-    gravity: jax.Array,
+    model: _ForceModel,
+    continuous: bool,
 ) -> BodyState:
     """Compute the result of `flatness`, from validated arguments."""
-    model, width = (
-        _ForceModel(jnp.broadcast_to(drag, (3,)), gravity),
-        trajectory.coefficients.shape[-1],
-    )
-    coefficients = jnp.pad(trajectory.coefficients, ((0, 0), (0, 0), (0, 3 - width)))
-    trajectory = replace(trajectory, coefficients=coefficients)
-
-    def heading(t: jax.Array, derivative: int) -> jax.Array:
-        return jnp.zeros_like(t) if yaw is None else yaw(t, derivative)[..., 0].astype(t.dtype)
-
-    pieces, local = sample_pieces(trajectory.durations, _SAMPLES)
-    grid = trajectory.times[pieces] + local
-    velocities, accelerations = (evaluate_pieces(coefficients, pieces, local, k) for k in (1, 2))
-    axes, signs, interpolated = _track_y_axis(
-        jax.vmap(model.lateral)(velocities, accelerations, heading(grid, 0))
+    tracker = (
+        _tracker(trajectory, yaw, model) if continuous else lambda t: (None, jnp.zeros_like(t))
     )
 
     def state_at(t: jax.Array) -> BodyState:
-        laps, lap_time = jnp.zeros_like(t), jnp.clip(t, 0, grid[-1])
-        if trajectory.periodic:
-            laps, lap_time = jnp.divmod(jnp.where(jnp.isinf(t), 0, t), grid[-1])
-        # A lap may end with the y axis reversed. It is then reversed on every odd lap.
-        lap_sign = jnp.where((laps % 2 == 1) & ((axes[0] * axes[-1]).sum() < 0), -1.0, 1.0)
-        k = find_pieces(grid, lap_time)
-        span = jnp.where(grid[k + 1] > grid[k], grid[k + 1] - grid[k], 1)
-
-        def pose(v: jax.Array, a: jax.Array, yaw: jax.Array, time: jax.Array) -> tuple:
-            between = axes[k] + (time - grid[k]) / span * (axes[k + 1] - axes[k])
-            lateral = signs[k] * model.lateral(v, a, yaw)
-            singular = (lateral**2).sum() < (64 * jnp.finfo(t.dtype).eps) ** 2
-            return model.pose(
-                v, a, yaw, lap_sign * jnp.where(interpolated[k] | singular, between, lateral)
-            )
-
-        velocity, acceleration, jerk = (trajectory(t, k) for k in (1, 2, 3))
-        (thrust, rows), (_, row_rates) = jax.jvp(
-            pose,
-            (velocity, acceleration, heading(t, 0), lap_time),
-            (acceleration, jerk, heading(t, 1), jnp.ones_like(t)),
-        )
-        rates = jnp.stack([(row_rates[i] * rows[j]).sum() for i, j in ((1, 2), (2, 0), (0, 1))])
-        return BodyState(thrust, rows.T, rates)
+        motion = [*map(_in_3d, setpoints(trajectory, t, range(1, 4)))]
+        heading = [jnp.zeros_like(t)] * 2
+        if yaw is not None:
+            heading = [x[0].astype(t.dtype) for x in setpoints(yaw, t, range(2))]
+        state = if_finite(_state, model, motion, heading, *tracker(t))
+        if model.drag.ndim:
+            return state
+        # With equal drag on all axes the thrust needs no attitude, so reading it alone is cheap.
+        thrust = if_finite(lambda x, *y: safe_norm(x.force(2, *y)), model, *motion[:2])
+        return replace(state, thrust=thrust)
 
     for _ in t.shape:
         state_at = jax.vmap(state_at)

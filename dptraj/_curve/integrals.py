@@ -10,6 +10,7 @@ import numpy as np
 from dptraj._backend.jit_cache import cached_jit
 from dptraj._curve.piece import evaluate
 from dptraj._curve.polynomial import gauss_rule
+from dptraj._masking import if_finite
 from dptraj._types import EitherArray
 
 # For arc length, these are the intervals in a piece, the Gauss nodes on each side of an interval's
@@ -50,12 +51,17 @@ def piece_energies(coefficients: jax.Array, durations: jax.Array, order: int) ->
 
 @cached_jit("order")
 def energy(coefficients: jax.Array, durations: jax.Array, order: int) -> jax.Array:
-    """Return the integral of |p^(order)|^2 over all the pieces of a trajectory."""
-    return piece_energies(coefficients, durations, order).sum(axis=-1)
+    """Return the integral of |p^(order)|^2 over all the pieces of one trajectory."""
+    return if_finite(lambda c, T: piece_energies(c, T, order).sum(), coefficients, durations)
 
 
 @cached_jit()
-def piece_lengths(coefficients: jax.Array, durations: jax.Array) -> jax.Array:
+def arc_length(coefficients: jax.Array, durations: jax.Array) -> jax.Array:
+    """Return the integral of the speed over all the pieces of one trajectory."""
+    return if_finite(_piece_lengths, coefficients, durations).sum()
+
+
+def _piece_lengths(coefficients: jax.Array, durations: jax.Array) -> jax.Array:
     """Return the arc length (..., M) of each piece, as the integral of its speed.
 
     Each piece is divided into equal intervals. Each of those is split at its least speed, because

@@ -4,6 +4,7 @@ Coefficients have shape (..., K, D), in ascending powers of the time since the p
 Coefficients and end derivatives are the "double descriptions" of the paper (Wang et al., 2021).
 """
 
+from collections.abc import Callable
 from math import factorial, perm
 
 import chex
@@ -16,6 +17,7 @@ from jaxtyping import Float, Real
 from dptraj import _validate as validate
 from dptraj._backend.loops import INDEX, take
 from dptraj._curve import polynomial
+from dptraj._masking import if_finite
 from dptraj._types import Array, EitherArray
 
 
@@ -38,6 +40,11 @@ def raised(base: jax.Array, exponents: np.ndarray) -> jax.Array:
     for bit in range(int(exponents.max()).bit_length()):
         result, base = result * jnp.where((exponents >> bit) % 2 == 1, base, 1), base * base
     return result
+
+
+def on_unit_interval(coefficients: jax.Array, durations: jax.Array) -> jax.Array:
+    """Return the coefficients of the same pieces, as polynomials on [0, 1]."""
+    return coefficients * powers(durations, np.arange(coefficients.shape[-2]))
 
 
 def differentiate(coefficients: jax.Array, derivative: int) -> jax.Array:
@@ -71,6 +78,14 @@ def shift(coefficients: jax.Array, time: jax.Array) -> jax.Array:
     return jnp.stack([evaluate(coefficients, time, k) / factorial(k) for k in range(size)], -2)
 
 
+def reversed_in_time(coefficients: jax.Array, durations: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return the coefficients (M, K, D) and durations (M,) of a curve that is flown backwards."""
+    signs = (-1.0) ** np.arange(coefficients.shape[1])[None, :, None]
+    return (shift(coefficients, durations) * signs.astype(coefficients.dtype))[::-1], durations[
+        ::-1
+    ]
+
+
 def pad_with_final_state(
     coefficients: jax.Array, durations: jax.Array, count: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
@@ -82,12 +97,12 @@ def pad_with_final_state(
     """
     real = jnp.arange(len(durations), dtype=count.dtype) < count
     last = (count - 1).astype(INDEX)
-    end = shift(take(coefficients, last), take(durations, last))
+    end = if_finite(shift, take(coefficients, last), take(durations, last))
     return jnp.where(real[:, None, None], coefficients, end[None]), jnp.where(real, durations, 0)
 
 
-def _checked(name: str, values: ArrayLike, durations: ArrayLike) -> tuple[jax.Array, jax.Array]:
-    """Validate a conversion's arguments and return them in JAX. Bad traced values give NaN."""
+def _converted(convert: Callable, name: str, values: ArrayLike, durations: ArrayLike) -> jax.Array:
+    """Validate a conversion's arguments, and apply it. Bad traced values give NaN."""
     dtype = validate.float_dtype(values, durations)
     array, times = validate.as_array(name, values), validate.as_array("durations", durations)
     if array.ndim < 2 or array.shape[-2] not in range(2, 2 * validate.MAX_ORDER + 1, 2):
@@ -98,10 +113,7 @@ def _checked(name: str, values: ArrayLike, durations: ArrayLike) -> tuple[jax.Ar
     if times.shape != array.shape[:-2]:
         raise ValueError(f"durations must have shape {array.shape[:-2]}; got {times.shape}")
     ok = validate.require_finite(name, array) & validate.require_positive("durations", times)
-    return (
-        validate.nan_unless(ok, jnp.asarray(array, dtype)),
-        validate.nan_unless(ok, jnp.asarray(times, dtype)),
-    )
+    return if_finite(convert, jnp.asarray(array, dtype), jnp.asarray(times, dtype), ok=ok)
 
 
 def to_end_derivatives(
@@ -122,7 +134,10 @@ def to_end_derivatives(
         >>> to_end_derivatives([[1.0], [0.0], [3.0], [-2.0]], 1.0)[:, 0].tolist()
         [1.0, 0.0, 2.0, 0.0]
     """
-    values, times = _checked("coefficients", coefficients, durations)
+    return _converted(_forward_map, "coefficients", coefficients, durations)
+
+
+def _forward_map(values: jax.Array, times: jax.Array) -> jax.Array:
     s = values.shape[-2] // 2
     unit = transform(polynomial.forward_matrix(s), values * powers(times, np.arange(2 * s)))
     return unit / powers(times, np.arange(2 * s) % s)
@@ -148,7 +163,10 @@ def to_coefficients(
         >>> to_coefficients([[1.0], [0.0], [2.0], [0.0]], 1.0)[:, 0].tolist()
         [1.0, 0.0, 3.0, -2.0]
     """
-    values, times = _checked("end_derivatives", end_derivatives, durations)
+    return _converted(_backward_map, "end_derivatives", end_derivatives, durations)
+
+
+def _backward_map(values: jax.Array, times: jax.Array) -> jax.Array:
     s = values.shape[-2] // 2
     # Positions are taken relative to the start, so that a distant origin costs no digits.
     origin = values[..., :1, :]

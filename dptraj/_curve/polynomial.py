@@ -134,6 +134,11 @@ def hull_matrix(size: int, parts: int) -> np.ndarray:
     return np.concatenate([first, *(points[1:] for points in rest)])
 
 
+def parts_matrix(size: int, parts: int) -> np.ndarray:
+    """Return the rows of `hull_matrix` as (size, parts, size): each control point of each part."""
+    return hull_matrix(size, parts)[np.arange(size)[:, None] + (size - 1) * np.arange(parts)]
+
+
 @cache
 def gauss_rule(nodes: int) -> tuple[np.ndarray, np.ndarray]:
     """Return Gauss-Legendre nodes and weights on [0, 1], exact up to degree ``2 * nodes - 1``."""

@@ -6,7 +6,7 @@ own differentiation.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
 from math import perm
 from typing import Any
@@ -14,23 +14,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 
 from dptraj import _validate as validate
 from dptraj._backend.closures import Closure
-from dptraj._backend.codegen import constant_product, short_sum
+from dptraj._backend.codegen import constant_product
 from dptraj._backend.jit_cache import cached_jit
-from dptraj._backend.tiles import in_tiles, stored
+from dptraj._backend.tiles import stored
 from dptraj._backend.tracing import is_staged
+from dptraj._curve.each_piece import each_piece
 from dptraj._curve.polynomial import gauss_rule
+from dptraj._masking import if_finite
 from dptraj._sweep.entries import power_rows
 
 # Each lane gets a copy of the numbers that a function closes over, so a light one has this many.
 _MOST_PARAMETERS = 64
 _MOST_POINTS = 32  # The sums over the nodes are written out.
-
-# The coefficients and durations of some pieces, and the function to integrate over them.
-_Pieces = tuple[jax.Array, jax.Array, Closure]
 
 
 def integrate(
@@ -49,8 +47,9 @@ def integrate(
         if getattr(result, "shape", None) == () and result.dtype == dtype:
             closure = Closure.of(function, *state)
             if closure.is_straight_line and sum(map(np.size, closure.leaves)) <= _MOST_PARAMETERS:
-                return _integrals((coefficients, durations, closure), points).sum()
-    return vectorised(function, points, coefficients, durations)
+                each = each_piece(_GaussRule(points), (coefficients, durations, closure.narrowed()))
+                return jnp.where(durations == 0, 0, each).sum()
+    return if_finite(partial(vectorised, function, points), coefficients, durations)
 
 
 def vectorised(
@@ -94,92 +93,18 @@ def _scaled(c: jax.Array, T: jax.Array, derivative: int) -> jax.Array:
     return stored(kept * power_rows(T, range(len(c)))[: len(kept), None])
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _integrals(pieces: _Pieces, points: int) -> jax.Array:
-    """Return the integral (M,) over each piece."""
-    return _on_each_piece(pieces, _Rule(points, None))[0]
-
-
-@partial(_integrals.defjvp, symbolic_zeros=True)
-def _integrals_jvp(points: int, primals: tuple[_Pieces], tangents: tuple[_Pieces]) -> Any:
-    ((c, T, closure),) = tangents
-    varying = tuple(k for k, x in enumerate(closure.leaves) if not isinstance(x, SymbolicZero))
-    values, *gradients = _on_each_piece(primals[0], _Rule(points, varying))
-    changes = [c, T, *(jnp.asarray(closure.leaves[k])[None] for k in varying)]
-    terms = [
-        (gradient * change).reshape(len(values), -1).sum(1).astype(values.dtype)
-        for gradient, change in zip(gradients, changes, strict=True)
-        if not isinstance(change, SymbolicZero)
-    ]
-    return values, sum(terms, jnp.zeros_like(values))
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _on_each_piece(pieces: _Pieces, rule: "_Rule") -> list[jax.Array]:
-    """Return the results of a rule, with a first axis of pieces."""
-
-    def one(c: jax.Array, T: jax.Array) -> list[jax.Array]:
-        closure = pieces[2].narrowed()
-        like = (
-            [T] if rule.varying is None else [T, c, T, *(closure.leaves[k] for k in rule.varying)]
-        )
-        return in_tiles(rule, (c, T, closure), like, hint=None)
-
-    return jax.vmap(one)(*pieces[:2])
-
-
-@_on_each_piece.defjvp
-def _on_each_piece_jvp(rule: "_Rule", primals: tuple[_Pieces], tangents: tuple[_Pieces]) -> Any:
-    def as_one_tile(pieces: _Pieces) -> list[jax.Array]:
-        c, T, closure = pieces
-        closure = jax.tree.map(
-            lambda x: jnp.broadcast_to(jnp.expand_dims(x, -1), (*np.shape(x), len(T))),
-            closure.narrowed(),
-        )
-        return [jnp.moveaxis(x, -1, 0) for x in rule((jnp.moveaxis(c, 0, -1), T, closure), "")]
-
-    return jax.jvp(as_one_tile, primals, tangents)
-
-
 @dataclass(frozen=True)
-class _Rule:
-    """Gauss's rule on a tile of pieces, which returns a list that begins with their integrals.
-
-    Unless ``varying`` is None, it goes on with their gradients by the coefficients, by the
-    durations, and by each of the function's parameters whose index is in ``varying``.
-    """
+class _GaussRule:
+    """Gauss's rule with some number of ``points``, as `each_piece` takes it."""
 
     points: int
-    varying: tuple[int, ...] | None
 
-    def __call__(self, pieces: _Pieces, _: str) -> list[jax.Array]:
-        c, T, closure = pieces
-        weights, lasts = gauss_rule(self.points)[1].astype(T.dtype)[:, None], T != 0
-        bases = {k: _basis(self.points, len(c), k, c.dtype) for k in range(3) if closure.reads(k)}
-        states = {
-            k: stored(constant_product(basis, _scaled(c, T, k))) for k, basis in bases.items()
-        }
-
-        def values_of(states: dict, parameters: dict) -> jax.Array:
-            leaves = [parameters.get(k, x) for k, x in enumerate(closure.leaves)]
-            unread = jnp.zeros_like(c, shape=(self.points, *c.shape[1:]))
-            at_a_node = jax.vmap(lambda f, *state: f(*state), -1)
-            return jax.vmap(partial(at_a_node, replace(closure, leaves=leaves)))(
-                *(states.get(k, unread) for k in range(3))
-            )
-
-        if self.varying is None:
-            return [jnp.where(lasts, T * short_sum(weights * values_of(states, {}), 0), 0)]
-        values, pull_back = jax.vjp(values_of, states, {k: closure.leaves[k] for k in self.varying})
-        by_states, by_parameters = pull_back(weights * T[None])
-        mean = stored(short_sum(weights * values, 0))
-        by_c, by_T, powers = jnp.zeros_like(c), mean, power_rows(T, range(len(c)))[:, None]
-        for k, basis in bases.items():
-            by_scaled = stored(constant_product(basis.T, stored(by_states[k])))
-            size = len(by_scaled)
-            by_c += jnp.pad(by_scaled * powers[:size], ((len(c) - size, 0), (0, 0), (0, 0)))
-            if size > 1:
-                rates = np.arange(1, size, dtype=c.dtype)[:, None, None] * powers[: size - 1]
-                by_T += short_sum(short_sum(by_scaled[1:] * c[k + 1 :] * rates, 0), 0)
-        found = [T * mean, by_c, by_T, *by_parameters.values()]
-        return [stored(jnp.where(jnp.broadcast_to(lasts, x.shape), x, 0)) for x in found]
+    def __call__(self, c: jax.Array, T: jax.Array, function: Closure) -> jax.Array:
+        states = [
+            stored(constant_product(_basis(self.points, len(c), k, c.dtype), _scaled(c, T, k)))
+            if function.reads(k)
+            else jnp.zeros_like(c, shape=(self.points, *c.shape[1:]))
+            for k in range(3)
+        ]
+        values = jax.vmap(partial(jax.vmap(lambda f, *state: f(*state), -1), function))(*states)
+        return T * stored(constant_product(gauss_rule(self.points)[1].astype(T.dtype), values))

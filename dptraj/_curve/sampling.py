@@ -1,17 +1,20 @@
 """These functions evaluate and slice one piecewise polynomial, finding the piece for each time."""
 
+from functools import partial, reduce
 from math import perm
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from dptraj import _validate as validate
 from dptraj._backend.codegen import pick_clamped
 from dptraj._backend.jit_cache import cached_jit
-from dptraj._backend.lookup import lookup
+from dptraj._backend.lookup import lookup, scaled
 from dptraj._curve import piece
+from dptraj._masking import nan_safe, nan_unless_zero, without_nan
 
 _COUNTED_PIECES = 32
 
@@ -106,7 +109,23 @@ def evaluate_pieces(
         time: seconds since that piece began. The result has its float type.
         derivative: the order of the derivative; zero for the position.
     """
-    return lookup(coefficients.astype(time.dtype), index, time, _Powers(derivative))
+    return _lookup(derivative, coefficients.astype(time.dtype), index, time)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _lookup(derivative: int, coefficients: jax.Array, index: jax.Array, time: jax.Array) -> Any:
+    return lookup(coefficients, index, time, _Powers(derivative))
+
+
+@partial(_lookup.defjvp, symbolic_zeros=True)
+def _lookup_jvp(derivative: int, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    """Do as `nan_safe`, but so that a slope is shared with any sample of the next derivative."""
+    (by_table, _, by_time), value, terms = tangents, _lookup(derivative, *primals), []
+    if type(by_table) is not SymbolicZero:
+        terms.append(lookup(by_table, primals[1], without_nan(primals[2]), _Powers(derivative)))
+    if type(by_time) is not SymbolicZero:
+        terms.append(scaled(without_nan(_lookup(derivative + 1, *primals)), by_time))
+    return value, nan_unless_zero(~jnp.isnan(value), reduce(jnp.add, terms))
 
 
 @cached_jit("derivative", "periodic")
@@ -121,7 +140,7 @@ def evaluate_times(
     t, durations = (jnp.asarray(x, validate.float_dtype(coefficients)) for x in (t, durations))
     times = knot_times(durations)
     if periodic:
-        t = jnp.where(jnp.isinf(t), 0, t) % times[-1]
+        t = nan_safe(jnp.mod, jnp.where(jnp.isinf(t), 0, t), times[-1])
     # This uses `where`, since `clip` would halve the gradient at the two ends.
     t = jnp.where(t < 0, 0, t)
     index = find_pieces(times, t)
@@ -149,7 +168,7 @@ def cut(
     """
     times = knot_times(durations)
     first = find_pieces(times, start)
-    last = jnp.sum(times[1:-1] < end, dtype=first.dtype)
+    last = jnp.maximum(jnp.sum(times[1:-1] < end, dtype=first.dtype), first)
     slot = first + jnp.arange(size, dtype=first.dtype)
     index = jnp.minimum(slot, last)
     begin = jnp.where(index == first, start - times[first], 0)

@@ -19,6 +19,7 @@ from dptraj._backend.tracing import concrete, eagerly, is_traced
 from dptraj._curve import integrals, quadrature, sampling
 from dptraj._curve import piece as pieces
 from dptraj._curve.polynomial import bernstein_matrix
+from dptraj._masking import if_finite, nan_safe, nan_unless
 from dptraj._types import Array, Flag, Scalar
 
 Arrays = tuple[jax.Array, jax.Array]
@@ -39,7 +40,8 @@ class Trajectory:
     """A trajectory is a curve in time, made of M polynomial pieces in D dimensions.
 
     A trajectory returned by `jax.vmap` has batch axes in front, and so have the results of its
-    methods. `slice`, `join` and `scale_time` take one trajectory: `vmap` them.
+    methods. ``curves[i]`` indexes those axes. `slice`, `join` and `scale_time` take one trajectory:
+    `vmap` them.
 
     Attributes:
         coefficients: ascending powers of seconds since the piece began.
@@ -70,12 +72,30 @@ class Trajectory:
         """The total duration is the sum of the pieces' durations, in seconds."""
         return sampling.total_time(self._padded()[1])
 
+    def __getitem__(self, index: Any) -> "Trajectory":
+        """Index the batch axes, as of an array. A traced index that is out of range gives NaN."""
+        if self.durations.ndim == 1:
+            raise TypeError("only a batch of trajectories can be indexed; for a part, use slice")
+        index = index if isinstance(index, tuple) else (index,)
+        if not is_traced(index):  # NumPy raises where JAX would clamp, which also ends a for loop.
+            np.broadcast_to(0, self.durations.shape[:-1])[index]
+
+        def chosen(array: Any, axes: int) -> jax.Array:
+            where = (*(np.asarray(x) if type(x) is list else x for x in index), *[np.s_[:]] * axes)
+            return (
+                jnp.asarray(array).at[where].get(mode="fill") if is_traced(index) else array[where]
+            )
+
+        coefficients, durations = chosen(self.coefficients, 3), chosen(self.durations, 1)
+        return replace(self, coefficients=coefficients, durations=durations)
+
     def __call__(self, t: Real[ArrayLike, " *t"], derivative: int = 0) -> Float[Array, "... D"]:
         """Evaluate the position or a derivative at times of any shape, giving (*t.shape, D).
 
         Times are clamped to [0, duration]. On a periodic trajectory they wrap, and an infinite
         time means the start of a lap. ``t`` is in seconds, and ``derivative`` is the order: 0 for
-        the position, 1 for the velocity, and so on.
+        the position, 1 for the velocity, and so on. A batch evaluates every trajectory at every
+        time; to pair them, use `jax.vmap`.
         """
         order = _derivative_order(derivative)
         if type(t) is float and (cached := _PADDED.get(self)):  # This is a controller's fast path.
@@ -114,7 +134,7 @@ class Trajectory:
         validate.require("piece", index, exists, f"one of the {count} pieces")
         index, local = jnp.broadcast_arrays(index, self._floats("time", time))
         if is_traced(index):
-            local = validate.nan_unless(exists(index), local)
+            local = nan_unless(exists(index), local)
         index = index.astype("int32")
         index, order = jnp.where(index < 0, index + count, index), _derivative_order(derivative)
         return self._map_over_batch(lambda c, _: sampling.evaluate_pieces(c, index, local, order))
@@ -136,7 +156,7 @@ class Trajectory:
         ``minimize`` names another derivative to integrate instead.
         """
         order = self._order(minimize)
-        return integrals.energy(*self._padded(), order)
+        return self._map_over_batch(lambda c, T: integrals.energy(c, T, order), self._padded())
 
     def integrate(
         self, function: Callable[[Array, Array, Array], Scalar], points: int = 8
@@ -161,13 +181,12 @@ class Trajectory:
 
     def arc_length(self) -> Float[Array, " *batch"]:
         """Return the distance travelled, by quadrature, to a relative error of about 1e-6."""
-        return integrals.piece_lengths(self.coefficients, self.durations).sum(axis=-1)
+        return self._map_over_batch(integrals.arc_length)
 
     def control_points(self) -> Float[Array, "*batch M K D"]:
         """Return each piece's Bernstein control points, whose convex hull contains it."""
-        size = self.coefficients.shape[-2]
-        unit = self.coefficients * pieces.powers(self.durations, np.arange(size))
-        return pieces.transform(bernstein_matrix(size), unit)
+        unit = nan_safe(pieces.on_unit_interval, self.coefficients, self.durations)
+        return pieces.transform(bernstein_matrix(unit.shape[-2]), unit)
 
     def derivative(self, derivative: int = 1) -> "Trajectory":
         """Return the derivative of the given order, as a trajectory of lower degree."""
@@ -178,21 +197,33 @@ class Trajectory:
         return Trajectory(coefficients, durations, self.periodic, order)
 
     def scale_time(self, factor: Scalar) -> "Trajectory":
-        """Return a trajectory that follows the same path but takes ``factor`` times as long."""
+        """Return a trajectory that follows the same path but takes ``factor`` times as long.
+
+        A negative factor also reverses the flight, so that it begins at its end.
+        """
         self._require_single("scale_time")
         scale = self._scalar("factor", factor)
-        scale = validate.nan_unless(validate.require_positive("factor", factor), scale)
-        powers = pieces.powers(scale[None], np.arange(self.coefficients.shape[-2]))
-        return replace(
-            self, coefficients=self.coefficients / powers, durations=self.durations * scale
-        )
+        expected = "positive, or negative to reverse the flight, and finite"
+        ok = validate.require("factor", factor, lambda x: (x != 0) & (abs(x) < np.inf), expected)
+        forwards = (known := concrete(factor)) is not None and known > 0
+
+        def scaled(scale: jax.Array, *arrays: Any) -> Arrays:
+            if not forwards:
+                backwards = pieces.reversed_in_time(*map(jnp.asarray, arrays))
+                arrays = jax.tree.map(partial(jnp.where, scale < 0), backwards, arrays)
+            powers = pieces.powers(abs(scale)[None], np.arange(arrays[0].shape[1]))
+            return arrays[0] / powers, arrays[1] * abs(scale)
+
+        coefficients, durations = if_finite(scaled, scale, self.coefficients, self.durations, ok=ok)
+        return replace(self, coefficients=coefficients, durations=durations)
 
     def slice(self, start: Scalar = 0.0, end: Scalar | None = None) -> "Trajectory":
         """Return the part between two times, as a trajectory that begins at time zero.
 
-        The times are clamped to [0, duration]. On a periodic trajectory they may wrap round, and
-        span at most one lap. Under `jit` or `vmap` the piece count cannot depend on the times: it
-        stays M (M + 1 if periodic), by subdividing the last piece.
+        The times are clamped to [0, duration]. If they are then equal, as for a start past the end,
+        the result lasts no time and holds the state at that time. On a periodic trajectory they may
+        wrap round, and span at most one lap. Under `jit` or `vmap` the piece count cannot depend on
+        the times: it stays M (M + 1 if periodic), by subdividing the last piece.
         """
         self._require_single("slice")
         arrays = (self.coefficients, self.durations) if self.periodic else self._padded()
@@ -205,24 +236,25 @@ class Trajectory:
             ok = validate.require(
                 "end - start, in laps", (high - low) / longest, lambda x: x <= 1, "at most 1"
             )
-            low, high = low % total, low % total + jnp.where(high - low > total, total, high - low)
+            low, span = nan_safe(jnp.mod, low, total), high - low
+            high = low + jnp.where(span > total, total, span)
             coefficients, durations = jnp.tile(coefficients, (2, 1, 1)), jnp.tile(durations, 2)
         else:
-            low, high = jnp.where(low < 0, 0, low), jnp.where(high > total, total, high)
-        ok &= validate.require_positive(
+            low, high = (jnp.where(x < 0, 0, jnp.where(x > total, total, x)) for x in (low, high))
+        ok &= validate.require_non_negative(
             "end - start, after both are clamped to the trajectory's duration,", high - low
         )
         times, first, last = map(concrete, (sampling.knot_times(durations), low, high))
         if times is not None and first is not None and last is not None:
             count = 1 + int(np.sum((times[1:-1] > first) & (times[1:-1] < last)))
             size = max(len(arrays[1]) + self.periodic, count)
-        parts = sampling.cut(coefficients, durations, low, high, count, size)
+
+        def cut(c: jax.Array, T: jax.Array, low: jax.Array, high: jax.Array) -> Arrays:
+            return sampling.cut(c, T, low, high, count, size)
+
+        parts = if_finite(cut, coefficients, durations, low, high, ok=ok)
         coefficients, durations = (padding.trimmed(x, count) for x in parts)
-        return Trajectory(
-            validate.nan_unless(ok, coefficients),
-            validate.nan_unless(ok, durations),
-            order=self.order,
-        )
+        return Trajectory(coefficients, durations, order=self.order)
 
     def join(self, other: "Trajectory", tolerance: float = 1e-3) -> "Trajectory":
         """Append ``other``, which must start within ``tolerance`` of this trajectory's end.
@@ -248,7 +280,7 @@ class Trajectory:
         ]
         order = max(part._order(None) for part in parts)
         return Trajectory(
-            validate.nan_unless(ok, jnp.concatenate(padded)),
+            nan_unless(ok, jnp.concatenate(padded)),
             jnp.concatenate([self.durations, other.durations]),
             order=None if order == max(size, other_size) // 2 else order,
         )

@@ -14,6 +14,7 @@ from dptraj._backend.tracing import concrete, on_any_mesh
 from dptraj._curve import piece as pieces
 from dptraj._curve.sampling import evaluate_pieces, knot_times, nearest_true, sample_pieces
 from dptraj._curve.trajectory import Trajectory
+from dptraj._masking import if_finite, nan_unless
 from dptraj._types import EitherArray, Flag, Scalar
 
 # Yaw turns at most this many times as fast as the greatest mean rate between two headings.
@@ -83,7 +84,9 @@ def solve_yaw(
         limit = validate.as_scalar("max_rate", max_rate)
         ok &= validate.require_positive("max_rate", limit)
         rate = jnp.asarray(limit, dtype)
-    coefficients, shortfall = on_any_mesh(yaw_along)(trajectory, angles, indices, rate)
+    coefficients, shortfall = if_finite(
+        on_any_mesh(yaw_along), trajectory, angles, indices, rate, ok=ok
+    )
     ok &= validate.require(
         "max_rate is too low for yaw to complete its turn in one lap. Raise it, or slow the "
         "trajectory: the angle left to turn, in rad,",
@@ -92,7 +95,7 @@ def solve_yaw(
         "zero",
     )
     # The durations are copied, since a buffer that two arguments share cannot be donated.
-    return Trajectory(validate.nan_unless(ok, coefficients), trajectory.durations.copy(), periodic)
+    return Trajectory(nan_unless(ok, coefficients), trajectory.durations.copy(), periodic)
 
 
 def _parse_knots(knots: ArrayLike | None, count: int, periodic: bool) -> np.ndarray:

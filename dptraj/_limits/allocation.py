@@ -4,13 +4,15 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Float, Real
+from jaxtyping import Float, Integer, Real
 
 from dptraj import _validate as validate
-from dptraj._backend.tracing import namespace
+from dptraj._backend.tracing import concrete, is_traced, namespace
 from dptraj._curve.integrals import safe_norm
 from dptraj._limits.table import Limits, validate_limits
+from dptraj._masking import if_finite
 from dptraj._types import Array, EitherArray
 
 # Durations must be positive, so a repeated waypoint gets this fraction of the longest leg's time.
@@ -18,7 +20,11 @@ _PAUSE_FRACTION = 0.1
 
 
 def allocate_durations(
-    waypoints: Real[ArrayLike, "N D"], limits: Limits, *, periodic: bool = False
+    waypoints: Real[ArrayLike, "N D"],
+    limits: Limits,
+    count: Integer[ArrayLike, ""] | None = None,
+    *,
+    periodic: bool = False,
 ) -> Float[Array, " M"]:
     """Guess each leg's duration, as if flown from rest to rest with a trapezoidal speed profile.
 
@@ -29,6 +35,8 @@ def allocate_durations(
     Args:
         waypoints: (M + 1, D), or (M, D) if ``periodic``.
         limits: the speed and acceleration of the trapezoid.
+        count: the number of legs before any padding, as in `solve`. Later waypoints are ignored,
+            and later legs get the duration of a repeated waypoint.
         periodic: add the leg back to the first waypoint.
 
     Examples:
@@ -36,7 +44,15 @@ def allocate_durations(
         [7.0]
     """
     points = validate.as_waypoints(waypoints)
-    ok = validate_limits(limits, points.shape[1]) & validate.require_finite("waypoints", points)
+    ok = validate_limits(limits, points.shape[1])
+    periodic = validate.parse_flag("periodic", periodic)
+    if count is not None:
+        pieces, xp = len(points) - 1 + periodic, jnp if is_traced(points, count) else np
+        count = validate.parse_count(count, pieces, periodic).astype(int)
+        ok &= True if concrete(count) is not None else (count > int(periodic)) & (count <= pieces)
+        real = np.arange(len(points)) <= count - int(periodic)
+        points = xp.where(real[:, None], points, xp.asarray(points)[0 if periodic else count][None])
+    ok &= validate.require_finite("waypoints", points)
     if limits.speed is None and limits.acceleration is None:
         raise ValueError("limits must give a speed or an acceleration to allocate durations")
     dtype = validate.float_dtype(waypoints)
@@ -47,7 +63,7 @@ def allocate_durations(
         None if limit is None else jnp.asarray(limit, dtype)
         for limit in (limits.speed, limits.acceleration)
     )
-    return _trapezoid(validate.nan_unless(ok, jnp.asarray(legs, dtype)), speed, acceleration)
+    return if_finite(_trapezoid, jnp.asarray(legs, dtype), speed, acceleration, ok=ok)
 
 
 def along(courses: EitherArray, limit: EitherArray) -> EitherArray:

@@ -76,6 +76,11 @@ class Kind:
     sign = 1  # It is minus one for a lower bound.
     span = 1  # The quantity depends on this many consecutive derivatives, of which y is the last.
 
+    @property
+    def is_convex(self) -> bool:
+        """Return whether the values that keep a limit form a convex set, if the limit is small."""
+        return self.measure is HEIGHT or (self.sign > 0 and self.measure.convex_below > -np.inf)
+
     def scale(self, width: int) -> np.ndarray:
         """Return the factor (D,) on each axis of y, where D is ``width``."""
         return np.ones(width)

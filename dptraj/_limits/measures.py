@@ -12,9 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dptraj._backend.codegen import short_max, short_sum
+from dptraj._backend.codegen import fused_sum, short_max, short_sum
 from dptraj._backend.tiles import stored
 from dptraj._curve.integrals import safe_root
+
+_SOFTENING = 1e-3  # An excess rounds the tip of a norm by this fraction of its scale.
 
 
 class Measure(NamedTuple):
@@ -24,11 +26,14 @@ class Measure(NamedTuple):
         at: maps a point (D,) to its value.
         bound: maps control points (K, D) and a sign to an upper bound on ``sign * at`` along the
             curve. The sign is -1 to find a minimum.
+        excess: maps control points (K, D), a limit, its sign and gravity to smooth values (_,) in
+            the limit's unit. If none is positive, the curve keeps the limit.
         convex_below: up to this value, the maximum over a convex hull is at one of its vertices.
     """
 
     at: Callable[[jax.Array], jax.Array]
     bound: Callable[[jax.Array, jax.Array], jax.Array]
+    excess: Callable[[jax.Array, jax.Array, int, jax.Array], jax.Array]
     convex_below: float
 
 
@@ -116,7 +121,47 @@ def _turn_rate_bound(thrust_and_jerk: jax.Array, _: jax.Array) -> jax.Array:
     return short_max(stored(_ratio(crossed, _squared_norm(thrust), _squared_norm(jerk))))
 
 
-NORM = Measure(norm, _norm_bound, np.inf)
-HEIGHT = Measure(lambda p: p[2], lambda points, sign: short_max(sign[None] * points[:, 2]), np.inf)
-TILT = Measure(_tilt, _tilt_bound, 1.5)
-TURN_RATE = Measure(_turn_rate, _turn_rate_bound, -np.inf)
+def _square(points: jax.Array) -> jax.Array:
+    return fused_sum(points * points, 1)
+
+
+def _mean(points: jax.Array) -> jax.Array:
+    return fused_sum(points, 0)[None] / len(points)
+
+
+def _norm_excess(points: jax.Array, limit: jax.Array, sign: int, _: jax.Array) -> jax.Array:
+    squares = _square(points) if sign > 0 else _squared_norm(points)
+    return sign * (squares * (1 / limit) - limit) / 2
+
+
+def _tilt_excess(thrust: jax.Array, limit: jax.Array, _: int, gravity: jax.Array) -> jax.Array:
+    """Bound |f| sin(tilt - limit) / g, for the thrust f.
+
+    Under a right angle, that is convex. Over it, the level thrust needs a lower bound, which is its
+    part along its mean.
+    """
+    level, softening = thrust[:, :2], (_SOFTENING * gravity * limit) ** 2
+    mean = _mean(level)
+    least = fused_sum(level * mean, 1) / jnp.sqrt(_square(mean) + softening)
+    sideways = jnp.where(limit < np.pi / 2, jnp.sqrt(_square(level) + softening), least)
+    excess = (sideways * jnp.cos(limit) - thrust[:, 2] * jnp.sin(limit)) / gravity
+    return jnp.where(limit < np.pi, excess, 0)
+
+
+def _turn_rate_excess(points: jax.Array, limit: jax.Array, _: int, gravity: jax.Array) -> jax.Array:
+    """Bound |f x j| - limit |f|^2, for the thrust f and the jerk j in units of a typical thrust."""
+    typical = jnp.sqrt(_mean(_square(points[:, :3])) + (gravity / 10) ** 2)
+    thrust, jerk = jnp.split(stored(points / typical[:, None]), 2, 1)
+    crossed = _square(_product(_cross, thrust, jerk))
+    return jnp.sqrt(crossed + (_SOFTENING * limit) ** 2) - limit * _squared_norm(thrust)
+
+
+NORM = Measure(norm, _norm_bound, _norm_excess, np.inf)
+HEIGHT = Measure(
+    lambda point: point[2],
+    lambda points, sign: short_max(sign[None] * points[:, 2]),
+    lambda points, limit, sign, _: sign * (points[:, 2] - limit),
+    np.inf,
+)
+TILT = Measure(_tilt, _tilt_bound, _tilt_excess, 1.5)
+TURN_RATE = Measure(_turn_rate, _turn_rate_bound, _turn_rate_excess, -np.inf)

@@ -24,6 +24,7 @@ from dptraj._curve.sampling import knot_times
 from dptraj._curve.trajectory import Trajectory
 from dptraj._curve.yaw import wrap_angle
 from dptraj._limits import Limits, on_motion
+from dptraj._masking import nan_unless
 from dptraj._plan import recovery
 from dptraj._plan.holds import stands_still
 from dptraj._plan.request import Options, Request
@@ -214,7 +215,7 @@ def rounded(result: Result, valid: Flag, dtype: np.dtype) -> Result:
     """
     usable = valid & (result.code != Status.COST_NOT_FINITE.value)
     trajectory, yaw, cost = jax.tree.map(
-        lambda x: validate.nan_unless(usable, x).astype(dtype),
+        lambda x: nan_unless(usable, x).astype(dtype),
         (result.trajectory, result.yaw, result.cost),
     )
     code = jnp.where(valid, result.code, Status.INVALID_INPUT.value).astype(np.int32)
@@ -247,7 +248,7 @@ def _check_legs(request: Request, result: Result, whole: Report) -> Report:
     each = jax.vmap(one)(
         *lax.stop_gradient((index, (result.trajectory, result.yaw), limits, region))
     )
-    broken = ~each.passed & (index < result.knots[-1])[:, None]
+    broken = ~each.passed & (real := (index < result.knots[-1])[:, None])
     signs = np.array([quantity(name).sign for name in each.names], each.values.dtype)[None]
     excess = jnp.where(broken, jnp.nan_to_num(signs * (each.values - each.limits)), -np.inf).T
     fails, worst = broken.any(0), first_true(excess == excess.max(1, keepdims=True))
@@ -259,6 +260,8 @@ def _check_legs(request: Request, result: Result, whole: Report) -> Report:
         whole.passed & ~fails,
         piece,
         jnp.where(fails, knot_times(durations)[piece] + each.times[piece, column], whole.times),
+        jnp.where(real, jnp.asarray(each.slacks), np.inf).min(0),
+        each.unlimited,
     )
 
 

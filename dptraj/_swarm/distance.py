@@ -22,6 +22,7 @@ from dptraj._curve.sampling import knot_times
 from dptraj._curve.trajectory import Trajectory
 from dptraj._limits.kinds import Kind
 from dptraj._limits.table import Row
+from dptraj._masking import nan_unless, without_nan
 from dptraj._swarm.closest_pair import closest_pair
 from dptraj._types import EitherArray, Flag
 
@@ -156,7 +157,7 @@ def _traced(
         jnp.all((durations == durations[:1]) & (durations >= 0)) & jnp.isfinite(coefficients).all()
     )
     if count == 1:
-        value = validate.nan_unless(valid, jnp.full((), np.inf, dtype))
+        value = nan_unless(valid, jnp.full((), np.inf, dtype))
         return Separation(value, jnp.zeros(2, np.int32), jnp.zeros((), dtype))
     # A piece of no duration is padding, so the first piece that lasts stands in for it.
     lasts = durations[0] > 0
@@ -164,6 +165,7 @@ def _traced(
     pairs = np.array(np.triu_indices(count, 1), np.int32)
     # Subtracting before scaling keeps the digits that matter, far from the origin.
     offsets = (coefficients[pairs[0]] - coefficients[pairs[1]])[:, source]
+    offsets, durations, radius = without_nan((offsets, durations, radius))
     scales = powers(durations[0, source], np.arange(size))[None]
     curves = offsets * scales / jnp.broadcast_to(2 * radius, offsets.shape)
     curves = curves.reshape(-1, size, width)
@@ -172,4 +174,4 @@ def _traced(
     value, index, fraction = (x[0] for x in extrema(distances, first_pass.run(distances)[0]))
     pair, piece = jnp.divmod(index, np.int32(pieces))
     time = knot_times(durations[0])[source[piece]] + fraction * durations[0, source[piece]]
-    return Separation(validate.nan_unless(valid, value), jnp.asarray(pairs.T)[pair], time)
+    return Separation(nan_unless(valid, value), jnp.asarray(pairs.T)[pair], time)

@@ -112,7 +112,8 @@ def worst_peaks(
     signs = np.array([[quantity(name).sign for name in each.names]])
     competing = ~each.passed | each.passed.all(0, keepdims=True)
     worst = np.where(competing, signs * each.values, -np.inf).argmax(0)
-    return jax.tree.map(lambda x: x[worst, np.arange(len(worst))], each), worst
+    report = jax.tree.map(lambda x: x[worst, np.arange(len(worst))], each)
+    return replace(report, slacks=each.slacks.min(0)), worst
 
 
 def worst_peaks_of_samples(

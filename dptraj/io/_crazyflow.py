@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Float, Real
 
+from dptraj._curve.flatness import flatness, setpoints
 from dptraj._curve.trajectory import Trajectory
-from dptraj._limits import Limits
+from dptraj._masking import nan_safe
 from dptraj._types import Array
-
-_TINY = 1e-12
 
 
 def to_crazyflow(
@@ -20,7 +19,8 @@ def to_crazyflow(
     """Return the state commands of crazyflow 0.4 at times ``t``, as (*batch, *t.shape, 16).
 
     A command is the position, the velocity, the acceleration, the yaw as a quaternion (x, y, z, w),
-    and the body rates. It works under `jax.jit`, and is differentiable in every argument.
+    and the body rates. Before the start and past the end, it is a hover. It works under `jax.jit`,
+    and is differentiable in every argument.
 
     Args:
         trajectory: 3-D. With batch axes (worlds, drones), one time gives what ``state_control``
@@ -44,26 +44,10 @@ def to_crazyflow(
 
 
 def _commands(t: ArrayLike, trajectory: Trajectory, yaw: Trajectory | None) -> jax.Array:
-    position, velocity, acceleration, jerk = (trajectory(t, k) for k in range(4))
-    zero = jnp.zeros_like(position[..., :1])
-    heading, yaw_rate = (zero if yaw is None else yaw(t, k).astype(zero.dtype) for k in range(2))
-
-    def vector(*parts: jax.Array) -> jax.Array:
-        return jnp.concatenate(parts, -1)
-
-    def dot(a: jax.Array, b: jax.Array) -> jax.Array:
-        return (a * b).sum(-1, keepdims=True)
-
-    # This is the controller's own rule for the attitude. `flatness` differs only where that would
-    # flip, and takes far longer to compile.
-    cos, sin = jnp.cos(heading), jnp.sin(heading)
-    forward, left = vector(cos, sin, zero), vector(-sin, cos, zero)
-    thrust_vector = acceleration + vector(zero, zero, zero + Limits.gravity)
-    thrust = jnp.sqrt(dot(thrust_vector, thrust_vector) + _TINY)
-    side = jnp.cross(z := thrust_vector / thrust, forward)
-    side_norm = jnp.sqrt(dot(side, side) + _TINY)
-    y = side / side_norm
-    roll_rate, pitch_rate = -dot(y, jerk) / thrust, dot(jnp.cross(y, z), jerk) / thrust
-    z_rate = (roll_rate * dot(z, forward) + yaw_rate * dot(y, left)) / side_norm
-    quaternion = zero, zero, jnp.sin(heading / 2), jnp.cos(heading / 2)
-    return vector(position, velocity, acceleration, *quaternion, roll_rate, pitch_rate, z_rate)
+    motion = setpoints(trajectory, t, range(3))
+    zero = jnp.zeros_like(motion[0][..., :1])
+    half = zero if yaw is None else yaw(t).astype(zero.dtype) / 2
+    quaternion = zero, zero, nan_safe(jnp.sin, half), nan_safe(jnp.cos, half)
+    # The controller too takes its attitude from each instant alone.
+    rates = flatness(trajectory, t, yaw, continuous=False).body_rates
+    return jnp.concatenate([*motion, *quaternion, rates], -1)

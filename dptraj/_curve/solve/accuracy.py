@@ -71,17 +71,22 @@ def guard_points(name: str, points: EitherArray, dtype: np.dtype, guarded: bool 
 
 
 def guard_durations(
-    times: EitherArray, order: int, guarded: bool
+    times: EitherArray, order: int, guarded: bool, energy_only: bool = False
 ) -> tuple[Flag, EitherArray, EitherArray]:
     """Check that durations are within `duration_range` and, if ``guarded``, `SQRT_SPREAD`.
 
     ``times`` (M,) holds the durations in the float type of the solve, and ``order`` is s.
+    float32's limits are those of the coefficients. With ``energy_only`` none are stored, so the
+    limits are those of the arithmetic, which is float64. But the energy must not underflow.
 
     Returns:
         The validity flag, the shortest duration and the longest. Bad NumPy input raises instead.
     """
     (shortest, longest), dtype = extremes(times), times.dtype
-    (low, high), limit = duration_range(order, dtype), SQRT_SPREAD[dtype.itemsize][order]
+    (low, high), size = duration_range(order, dtype), 8 if energy_only else dtype.itemsize
+    limit, in_range = SQRT_SPREAD[size][order], (low <= shortest) & (longest <= high)
+    if size > dtype.itemsize:
+        in_range = (shortest > 0) & (shortest <= high) & (longest < np.inf)
 
     def out_of_range() -> Flag:
         validate.require_positive("durations", times)
@@ -89,16 +94,14 @@ def guard_durations(
         return validate.require("durations", times, lambda x: (x >= low) & (x <= high), expected)
 
     def too_spread() -> str:
-        remedy = f", or {_USE_FLOAT64}" if dtype.itemsize == 4 else ""
+        remedy = f", or {_USE_FLOAT64}" if size == 4 else ""
         return (
             f"durations[{times.argmax()}] = {longest:g} and durations[{times.argmin()}] = "
             f"{shortest:g} spread by more than {limit:g}, too far for an accurate answer in "
-            f"{dtype}: merge waypoints that nearly coincide{remedy}"
+            f"float{8 * size}: merge waypoints that nearly coincide{remedy}"
         )
 
-    ok = validate.require_true(
-        (low <= shortest) & (shortest <= longest) & (longest <= high), out_of_range
-    )
+    ok = validate.require_true(in_range & (shortest <= longest), out_of_range)
     if guarded:
         ok &= validate.require_true(longest <= shortest * limit, too_spread)
     return ok, shortest, longest

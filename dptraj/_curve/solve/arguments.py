@@ -22,6 +22,7 @@ from dptraj._curve.polynomial import energy_factor
 from dptraj._curve.solve import accuracy
 from dptraj._curve.solve.pins import Pins
 from dptraj._curve.solve.spline import Spline
+from dptraj._masking import nan_unless
 from dptraj._sweep.methods import needs_square_root
 from dptraj._sweep.system import System
 from dptraj._types import Array, EitherArray, Flag
@@ -41,6 +42,7 @@ class Arguments:
         guarded: whether to refuse input for which the answer would be inaccurate.
         given_ends: whether ``start`` and ``end`` were given.
         unique: whether the curve is known to be unique, whatever its durations.
+        energy_only: whether the energy is all that is asked for, which allows more durations.
     """
 
     waypoints: Float[Array, "N D"]
@@ -55,6 +57,7 @@ class Arguments:
     guarded: bool = field(metadata={"static": True})
     given_ends: tuple[bool, bool] = field(metadata={"static": True})
     unique: bool = field(metadata={"static": True})
+    energy_only: bool = field(metadata={"static": True})
 
 
 def end_state(name: str, value: Any, order: int, width: int, dtype: np.dtype) -> Any:
@@ -107,6 +110,7 @@ def parse(
     periodic: bool,
     method: str,
     count: ArrayLike | None,
+    energy_only: bool = False,
 ) -> Arguments:
     """Validate the arguments of `solve`, which documents them, and return them as `Arguments`.
 
@@ -142,13 +146,14 @@ def parse(
         end_state("start_derivatives", start_derivatives, order, width, dtype),
         end_state("end_derivatives", end_derivatives, order, width, dtype),
         pins,
-        _count(count, len(times), periodic),
+        validate.parse_count(count, len(times), periodic),
         order,
         periodic,
         method,
         guarded,
         given_ends,
         periodic or any(given_ends) or pins is None or _is_unique(pins.mask, count is not None),
+        energy_only,
     )
     known = jax.tree.map(concrete, arguments)
     if count is not None:
@@ -159,7 +164,9 @@ def parse(
     if known.waypoints is not None:
         accuracy.guard_points("waypoints", known.waypoints, dtype, guarded)
     if known.durations is not None:
-        _, shortest, longest = accuracy.guard_durations(known.durations, order, guarded)
+        _, shortest, longest = accuracy.guard_durations(
+            known.durations, order, guarded, energy_only
+        )
         if arguments.method == "auto":
             needs_sqrt = needs_square_root(shortest, longest, order, pins)
             arguments = replace(arguments, method="sqrt" if needs_sqrt else "cholesky")
@@ -172,19 +179,6 @@ def _is_unique(mask: Any, padded: bool) -> bool:
     if not padded and len(mask) > mask.shape[1]:
         return True
     return not is_traced(mask) and bool(mask[: 1 if padded else None].all(1).any(0).all())
-
-
-def _count(count: Any, pieces: int, periodic: bool) -> Any:
-    if count is None:
-        return None
-    array = validate.as_scalar("count", count)
-    if array.dtype.kind == "f":
-        raise ValueError(f"count must be an integer; got {array.dtype}")
-    least = 1 + periodic
-    expected = f"from {least} to {pieces}, the length of durations"
-    if concrete(array) is not None:
-        validate.require("count", array, lambda x: (x >= least) & (x <= pieces), expected)
-    return array if is_traced(array) else np.int32(array)
 
 
 def resized(arguments: Arguments, by_knot: Callable, by_piece: Callable, count: Any) -> Arguments:
@@ -298,7 +292,9 @@ def build(arguments: Arguments) -> Spline:
     arguments, count_ok = _fill_padding(arguments)
     waypoints, durations, order = arguments.waypoints, arguments.durations, arguments.order
     fixed = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, arguments))
-    ok, shortest, longest = accuracy.guard_durations(fixed.durations, order, arguments.guarded)
+    ok, shortest, longest = accuracy.guard_durations(
+        fixed.durations, order, arguments.guarded, arguments.energy_only
+    )
     ok &= accuracy.guard_points("waypoints", fixed.waypoints, waypoints.dtype, arguments.guarded)
     ok &= count_ok & _guard_derivatives(fixed, len(waypoints))
     values, pinned = _derivatives(arguments)
@@ -306,10 +302,9 @@ def build(arguments: Arguments) -> Spline:
         waypoints = jnp.concatenate([waypoints, waypoints[:1]])
         if pinned is not None:
             values, pinned = (jnp.concatenate([x, x[:1]]) for x in (values, pinned))
-    valid = validate.nan_unless(ok, jnp.ones_like(shortest))
     factor = tuple(map(tuple, np.delete(energy_factor(order), [0, order], 1).tolist()))
-    times = valid * durations, valid * shortest, valid * longest
+    times = nan_unless(ok, durations), nan_unless(ok, shortest), nan_unless(ok, longest)
     system = System(*times, pinned, arguments.count, factor, arguments.periodic, waypoints.shape[1])
     # If any field of the spline varies over the devices, its whole cotangent will.
-    waypoints, values = varying_like((waypoints, values), valid)
+    waypoints, values = varying_like((waypoints, values), system.shortest)
     return Spline(system, waypoints, values, arguments.guarded)

@@ -15,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from dptraj._backend.codegen import short_sum
 from dptraj._backend.loops import Index
 from dptraj._backend.tiles import at_lanes, stored
 from dptraj._curve import polynomial
-from dptraj._curve.solve.accuracy import ADJOINT_SPREAD
+from dptraj._curve.solve.accuracy import ADJOINT_SPREAD, SQRT_SPREAD
 from dptraj._curve.solve.spline import Spline
 from dptraj._sweep import methods
 from dptraj._sweep.entries import Entry, apply, dot, minus, plus, powers, rows, times, total
@@ -38,6 +39,12 @@ class Gradient(NamedTuple):
         """Return the shapes and types of the fields, for this spline."""
         arrays = spline.waypoints, spline.system.durations, spline.pin_values
         return cls(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays))
+
+    def unless_unused(self, used: jax.Array) -> "Gradient":
+        """Return the gradient, with zero for NaN if the loss has not ``used`` the result."""
+        return Gradient(
+            *(jnp.where(jnp.broadcast_to(used, x.shape) | jnp.isfinite(x), x, 0) for x in self)
+        )
 
     def cotangent(self, spline: Spline) -> tuple[Spline]:
         """Return the gradient in the form that `jax.custom_vjp` needs."""
@@ -73,13 +80,14 @@ energy = jax.custom_vjp(raw_energy, nondiff_argnums=(1,))
 
 
 def _energy_forward(spline: Spline, method: str) -> Any:
-    energies, gradient = methods.solve(_EnergyWithGradient(**vars(spline)), method)
-    return energies.sum(), (spline, gradient)
+    energies, scale, gradient = methods.solve(_EnergyWithGradient(**vars(spline)), method)
+    return energies.sum(), (spline, scale, gradient)
 
 
 def _energy_backward(method: str, saved: Any, cotangent: jax.Array) -> tuple[Spline]:
-    spline, gradient = saved
-    return Gradient(*(cotangent * x for x in gradient)).cotangent(spline)
+    spline, scale, gradient = saved
+    gradient = Gradient(*(cotangent * scale * x for x in gradient))
+    return gradient.unless_unused(cotangent != 0).cotangent(spline)
 
 
 energy.defvjp(_energy_forward, _energy_backward)
@@ -91,6 +99,10 @@ class _Energy(Spline):
     """A `Spline` whose result is the energy of each piece: J = T^(1-2s) |m|^2."""
 
     width = 1
+
+    @property
+    def float32_spread(self) -> float:
+        return SQRT_SPREAD[4][self.system.order] if self.guarded else np.inf
 
     @property
     def results(self) -> Any:
@@ -106,7 +118,10 @@ class _Energy(Spline):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _EnergyWithGradient(_Energy):
-    """A `Spline` whose results are the energy of each piece, and the `Gradient` of their sum.
+    """A `Spline` whose results are the energy of each piece, a scale, and a `Gradient`.
+
+    That is the gradient of the total energy, over the scale. So the gradient of the energy's
+    logarithm does not overflow float32 before the energy does.
 
     The free derivatives are optimal, so they can be held fixed. With p^(k) at the piece's start,
 
@@ -120,7 +135,7 @@ class _EnergyWithGradient(_Energy):
 
     @property
     def results(self) -> Any:
-        return super().results, Gradient.types(self)
+        return super().results, super().results.update(shape=()), Gradient.types(self)
 
     def emit(self, index: Index, left: list, right: list, residual: list) -> list[Entry]:
         s, c = self.system.order, Spline.emit(self, index, left, right, residual)
@@ -130,7 +145,9 @@ class _EnergyWithGradient(_Energy):
         return [*super().emit(index, left, right, residual), total(by_duration), *by_modes]
 
     def assemble(self, table: jax.Array) -> Any:
-        return table[:, 0], _by_inputs(self, table[:, 1], table[:, 2:])
+        scale = jax.lax.stop_gradient(1 + table[:, 0].max(0))
+        slopes = table[:, 1:] * (1 / scale)[None, None]
+        return table[:, 0], scale, _by_inputs(self, slopes[:, 0], slopes[:, 1:])
 
 
 @jax.tree_util.register_dataclass
@@ -198,7 +215,10 @@ class _Adjoint(Problem):
         s = self.system.order
         per_derivative = 1 / polynomial.factorials(s)[None, ..., None]
         direct = self.cotangent[:, :s].astype(float) * per_derivative
-        return _by_inputs(self.spline, table[:, 0], table[:, 1:], direct)
+        gradient = _by_inputs(self.spline, table[:, 0], table[:, 1:], direct)
+        return gradient.unless_unused(
+            stored(short_sum(short_sum(abs(self.cotangent), 2), 1)).sum(0) != 0
+        )
 
 
 def _weight(system: System, index: Index) -> jax.Array:

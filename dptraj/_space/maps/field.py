@@ -14,6 +14,7 @@ import numpy as np
 
 from dptraj._backend.codegen import materialised, short_sum
 from dptraj._backend.jit_cache import cached_jit
+from dptraj._masking import nan_unless, without_nan
 from dptraj._space.maps.obstacles import Obstacles, norm
 
 _DEFAULT_SAMPLES, _MOST_SAMPLES = 2**19, 2**26
@@ -123,4 +124,5 @@ def _interpolated(samples: Any, corner: Any, turn: Any, spacing: Any, points: An
         farther = value - height + jnp.sqrt(jnp.where(excess > 0, excess + height**2, 1))
         return jnp.where(excess > 0, farther, value)
 
-    return jax.vmap(at)(points.reshape(-1, width)).reshape(points.shape[:-1])
+    found = jax.vmap(at)(without_nan(points).reshape(-1, width)).reshape(points.shape[:-1])
+    return nan_unless(~jnp.isnan(short_sum(abs(points), points.ndim - 1)), found)
