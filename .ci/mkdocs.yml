@@ -12,7 +12,10 @@ nav:
   - Which tool?: index.md
   - Recipes:
       - recipes/train.md
+      - recipes/pytorch.md
       - recipes/monte-carlo.md
+      - recipes/rare-events.md
+      - recipes/mpc.md
       - recipes/replan.md
       - recipes/map.md
       - recipes/mission.md
@@ -62,7 +65,7 @@ plugins:
             # One entry may describe several arguments, and the types are in the signature.
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             docstring_section_style: list
-            filters: ["!^_", "^__call__$"]
+            filters: ["!^_", "^__(call|getitem)__$"]
             heading_level: 3
             line_length: 80
             members_order: source

@@ -13,6 +13,7 @@ SUITES = (
     "solver",
     "jobs",
     "layer",
+    "uses",
     "precision",
     "planner",
     "first",

@@ -23,14 +23,16 @@ def blocks(page):
 
 
 def case(page):
-    """Apart from the README, a page that plans has programs of its own to compile."""
-    plans = any(re.search(r"plan_\w+\(|dptraj (plan|swarm)", text) for _, text in blocks(page))
-    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (plans and page != PAGES[0]))
+    """Apart from the README, a page that plans or loops has programs of its own to compile."""
+    long = any(re.search(r"plan_\w+\(|dptraj (plan|swarm)|scan\(", x) for _, x in blocks(page))
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (long and page != PAGES[0]))
 
 
 @pytest.mark.parametrize("page", [*map(case, filter(blocks, PAGES))])
 def test_examples_run(page, tmp_path, monkeypatch):
     """In order, so that one may read what another wrote. Of the shell, only dptraj is run."""
+    if page.stem == "pytorch":
+        pytest.importorskip("torch")
     shutil.copytree(ROOT / "scripts" / "examples", tmp_path / "scripts" / "examples")
     monkeypatch.chdir(tmp_path)
     jax.config.update("jax_enable_x64", False)

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 import dptraj
 from benchmarks.timing import TICK_PIECES, compiled, interleaved, table, tick, workload
+from dptraj import costs
 
 BATCH, PIECES, SAMPLES = 4096, 16, 128
 LIMITS = dptraj.Limits(speed=7.0, acceleration=2.5)
@@ -73,6 +74,9 @@ JOBS = {
         with_gradient(lambda c: c.integrate(penalty)),
     ),
     "verdict": Job("check(...).ok", after_solve(lambda curve: dptraj.check(curve, LIMITS).ok)),
+    "violation": Job(
+        "costs.violation, with gradient", with_gradient(lambda c: costs.violation(c, LIMITS))
+    ),
     "counted": Job(
         "solve with a traced count",
         lambda q, t: (
