@@ -71,7 +71,8 @@ def extremes(values: Any) -> tuple[Any, Any]:
         lambda a, b: (jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1])),
         (0,),
     )
-    return least.view(values.dtype), greatest.view(values.dtype)
+    # If only one result were used, XLA would store a copy of the values to reduce them.
+    return least.view(values.dtype), jnp.maximum(least, greatest).view(values.dtype)
 
 
 def short_sum(values: jax.Array, axis: int) -> jax.Array:

@@ -141,7 +141,7 @@ class _Tiled:
         most = min(LANES, max(_TILE_VALUES // values, batch.size // _LEAST_TILES))
         if min(most, batch.size) < _FEWEST_LANES:
             return 1
-        tiles = max(round(batch.size / most), 1)
+        tiles = 1 if batch.size < 1.5 * most else -(-batch.size // most)
         return min(16 * -(-batch.size // (16 * tiles)), batch.size)
 
 
