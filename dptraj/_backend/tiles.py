@@ -39,6 +39,11 @@ def stored(value: Any) -> Any:
     return lax.optimization_barrier(value) if _HAS_BARRIERS else computed_once(value)
 
 
+def gains_by_unrolling(lanes: int) -> bool:
+    """Return whether a short loop in a tile runs faster unrolled. Scalar code needs barriers."""
+    return lanes > 1 or _HAS_BARRIERS
+
+
 def at_lanes(array: jax.Array, index: jax.Array) -> jax.Array:
     """Return, in each lane, the row of an array (N, ..., L) at that lane's ``index`` (L,)."""
     index = lax.expand_dims(index, range(array.ndim - 1))

@@ -11,7 +11,7 @@ import numpy as np
 
 from dptraj._backend.codegen import constant_product, short_sum
 from dptraj._backend.loops import Index
-from dptraj._backend.tiles import stored
+from dptraj._backend.tiles import gains_by_unrolling, stored
 from dptraj._sweep.entries import joined, power_rows, rows, stacked
 from dptraj._sweep.givens import Cost, Sweep
 from dptraj._sweep.system import Problem, origin, read
@@ -61,5 +61,13 @@ def solve(problem: Problem, unroll: bool = True, segment: int | None = None) -> 
         return system.unless_padding(i, joined(output))
 
     closing = system.last - 1 if system.closed else None
-    sweep = Sweep(step, len(system.durations) + 1, n, zero, unroll, system.closed, closing)
+    sweep = Sweep(
+        step,
+        len(system.durations) + 1,
+        n,
+        zero,
+        unroll and gains_by_unrolling(len(unit)),
+        system.closed,
+        closing,
+    )
     return sweep.solve(emit) if segment is None else sweep.solve_in_segments(emit, segment)
