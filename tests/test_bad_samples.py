@@ -208,6 +208,13 @@ def test_and_through_the_papers_costs_and_the_first_guesses():
     assert_masked(loss, {"route": routes, "speed": np.array([1.0, 1, 1, -1])})
 
 
+def test_and_through_the_faces_of_a_corridor():
+    def loss(weights, rows):
+        return total(Corridor.from_halfspaces([(rows + weights["route"], np.ones(4))]))
+
+    assert_masked(loss, np.stack([ROUTE, -ROUTE, np.where(np.eye(4, 3) > 0, np.nan, ROUTE)]))
+
+
 def test_the_mean_energy_of_a_line():
     def loss(k):
         energy = partial(dptraj.energy, k * np.array([[0.0], [1], [2]]))

@@ -32,7 +32,7 @@ def case(page):
 def test_examples_run(page, tmp_path, monkeypatch):
     """In order, so that one may read what another wrote. Of the shell, only dptraj is run."""
     if page.stem == "pytorch":
-        pytest.importorskip("torch")
+        pytest.importorskip("torch_jax_interop")
     shutil.copytree(ROOT / "scripts" / "examples", tmp_path / "scripts" / "examples")
     monkeypatch.chdir(tmp_path)
     jax.config.update("jax_enable_x64", False)

@@ -24,7 +24,7 @@ def listen(event, _, fun_name=None, **__):
         lowered.append(fun_name)
 
 jax.monitoring.register_event_duration_secs_listener(listen)
-import dptraj, dptraj.io
+import dptraj, dptraj.costs, dptraj.io
 from dptraj._backend.jit_cache import cached_jit
 
 @cached_jit()
@@ -59,6 +59,7 @@ CALLS = {
     "sampling": "curve(0.5), curve.at(0, 0.5), curve.times, curve.duration, curve.slice(0.2, 0.7)",
     "integrals": "curve.energy(), curve.arc_length(), curve.integrate(lambda p, v, a: p[0])",
     "check": "dptraj.check(curve, limits)",
+    "violation": "dptraj.costs.violation(curve, limits)",
     "flatness": "dptraj.flatness(curve, 0.5)",
     "yaw": "dptraj.solve_yaw(curve)",
     "map": "dptraj.Map.from_grid(np.eye(3), 1.0).distance([0.5, 2.5], 0.5)",

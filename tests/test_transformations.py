@@ -117,6 +117,12 @@ CURVES = {
         lambda x: costs.aggressiveness(line(x), [1, 1], Limits(speed=0.5)),
         lambda x: 64 + 128 * (x**2 - 0.25) ** 3,
     ),
+    "violation": (  # At a steady speed, each of the six parts has one control point.
+        lambda x: costs.violation(
+            dptraj.Trajectory(line(x, 2)[None], np.ones(1, x.dtype)), Limits(speed=1.0), ROOM
+        ),
+        lambda x: np.log1p(6 * ((4 * x**2 - 1) / 2 - 0.005)),
+    ),
     "first_guess total": (first_guess_cost, lambda x: best_cost(x) * (8 + 3 / 2) / 4),
 }
 # A function of x and of the most steps; its values; and how many of them hold after any step.

@@ -133,6 +133,14 @@ def test_jumps_count_as_they_do_for_the_checker():
     assert slopes[1, 0, 0] > 0 > slopes[0, 0, 0]
 
 
+def test_so_they_do_where_float32_rounds_them_to_about_the_tolerance():
+    curves, limits = stacked(flights(60, 3, 4, pace=0.08), "float32"), Limits(jerk=1e6)
+    with jax.enable_x64(False):
+        zero = np.asarray(jax.vmap(lambda x: violation(x, limits))(curves) == 0)
+    assert 0.1 < zero.mean() < 0.9
+    assert zero.tolist() == [check(curve, limits).ok for curve in curves]
+
+
 def bend_flights(count):
     random = np.random.default_rng(0)
     ends = np.array([[0.5, 0.5], [2.5, 0.5], [3.5, 1.5], [3.5, 4.5]])

@@ -74,7 +74,7 @@ def run(
     )
     worst = None if joints is None else Extremum(*[floats(joints.orders)] * 3)
     results = bounds, worst, floats(pieces).update(dtype=bool)
-    return in_tiles(_on_tile, lax.stop_gradient((quantities, joints)), results)
+    return in_tiles(_on_tile, lax.stop_gradient((quantities, joints)), results, float64=True)
 
 
 def is_valid(coefficients: jax.Array, durations: jax.Array) -> jax.Array:
@@ -99,7 +99,9 @@ def _on_tile(arguments: tuple[Quantities, Joints | None], _: str) -> tuple:
     if joints is None:
         return bounds, None, ~jnp.isnan(T)
     limited = [(rows[k], x, each[k].highest) for k, x in enumerate(joints.limits) if x is not None]
-    gaps = jumps.gaps(c, T, joints.orders, count, joints.periodic, joints.period)
+    # A jump may be as small as the rounding of its terms, so it takes the widest type there is.
+    wide = c.astype(float), T.astype(float)
+    gaps = jumps.gaps(*wide, joints.orders, count, joints.periodic, joints.period).astype(c.dtype)
     rates = jumps.decay_rates(limited, joints.tolerance)
     return bounds, jumps.worst(gaps, T, rates, joints.tolerance), ~jnp.isnan(T)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from dptraj import _validate as validate
 from dptraj._backend.tracing import concrete, is_traced, namespace
+from dptraj._masking import if_finite
 from dptraj._padding import bucket
 from dptraj._types import EitherArray
 
@@ -74,7 +75,12 @@ def normalised(matrix: EitherArray, bounds: EitherArray, counts: np.ndarray) -> 
     xp, yp = (jnp if is_traced(*x) else np for x in ([matrix], [matrix, bounds]))
     matrix, bounds = xp.where(used[..., None], matrix[index], 0), yp.where(used, bounds[index], 1)
     require_finite(concrete(matrix), concrete(bounds))
+    return if_finite(_unit_faces, matrix, bounds) if xp is jnp else _unit_faces(matrix, bounds)
 
+
+def _unit_faces(matrix: EitherArray, bounds: EitherArray) -> Faces:
+    """Scale inequalities with the rows (P, F, D) and the bounds (P, F) to unit normals."""
+    xp, yp = (jnp if is_traced(*x) else np for x in ([matrix], [matrix, bounds]))
     largest = abs(matrix).max(axis=-1)  # Dividing by it first keeps the squares in range.
     blank = largest == 0
     largest = xp.where(blank, 1, largest)
