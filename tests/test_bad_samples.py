@@ -274,7 +274,7 @@ def test_a_network_trains_from_durations_that_spread_by_1e5(through):
         return (carry[0] + change, state), losses
 
     with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
-        weights, optimiser = 1.6 * random.normal(size=(8, 6)).astype("float32"), optax.adam(0.1)
+        weights, optimiser = 1.85 * random.normal(size=(8, 6)).astype("float32"), optax.adam(0.1)
         first = durations_of(weights)
         losses = jax.lax.scan(step, (weights, optimiser.init(weights)), length=80)[1]
     assert 3e4 < np.median(first.max(1) / first.min(1)) < 3e5

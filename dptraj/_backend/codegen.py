@@ -4,7 +4,8 @@ A *kernel* is a loop that XLA:CPU compiles as one function: see `kernel.py`.
 """
 
 from collections.abc import Callable
-from functools import partial, reduce
+from contextvars import ContextVar
+from functools import reduce
 from math import gcd
 from typing import Any
 
@@ -18,6 +19,8 @@ _FUSED_PARTS = 8  # XLA fuses a concatenation of up to this many parts.
 # its own. That of JAX 0.10 does so at a larger size, which is `kernel._LARGEST_REDUCTION`.
 LARGEST_REDUCTION = 4095
 _MOST_TERMS = 128  # A longer sum takes too long to compile if it is written out.
+# Where the function that `in_tiles` is tracing will run. It is empty outside a tile.
+tile_place = ContextVar("tile_place", default="")
 _LONGEST_COLUMN = 28  # LLVM unrolls a sum of up to this many values.
 
 
@@ -83,14 +86,22 @@ def short_sum(values: jax.Array, axis: int) -> jax.Array:
     return sum(rest, first)
 
 
+def _with_transpose(function: Callable, transpose: Callable, values: jax.Array) -> jax.Array:
+    """Apply a linear function. In a tile, which needs no forward mode, it has this transpose."""
+    if not tile_place.get():
+        return function(values)
+    custom = jax.custom_vjp(function)
+    custom.defvjp(lambda x: (function(x), None), lambda _, cotangent: (transpose(cotangent),))
+    return custom(values)
+
+
 def fused_sum(values: jax.Array, axis: int) -> jax.Array:
-    """Do as `short_sum`, with a transpose that fuses too. It has no forward mode of its own."""
-    total = jax.custom_vjp(partial(short_sum, axis=axis))
-    total.defvjp(
-        lambda x: (short_sum(x, axis), None),
-        lambda _, x: (jnp.broadcast_to(jnp.expand_dims(x, axis), values.shape),),
+    """Do as `short_sum`. In a tile, XLA can fuse its transpose too."""
+    return _with_transpose(
+        lambda x: short_sum(x, axis),
+        lambda x: jnp.broadcast_to(jnp.expand_dims(x, axis), values.shape),
+        values,
     )
-    return total(values)
 
 
 def short_max(values: jax.Array) -> jax.Array:
@@ -126,19 +137,14 @@ def matrix_product(matrix: np.ndarray, values: jax.Array, written_out: bool) -> 
 
 
 def constant_product(matrix: np.ndarray, values: jax.Array) -> jax.Array:
-    """Multiply a constant (..., K) by values (K, ...), written out so that XLA fuses it.
+    """Multiply a constant (..., K) by values (K, ...), written out so that XLA fuses it."""
 
-    So is its transpose. It has no forward mode, except over reverse.
-    """
-
-    def transposed(_: None, cotangent: jax.Array) -> tuple[jax.Array, ...]:
+    def transpose(cotangent: jax.Array) -> jax.Array:
         flat = matrix.reshape(-1, len(values))
         (cotangent,) = materialised(cotangent.reshape(len(flat), *values.shape[1:]))
-        return materialised(_constant_product(flat.T, cotangent))
+        return materialised(_constant_product(flat.T, cotangent))[0]
 
-    product = jax.custom_vjp(partial(_constant_product, matrix))
-    product.defvjp(lambda x: (_constant_product(matrix, x), None), transposed)
-    return product(values)
+    return _with_transpose(lambda x: _constant_product(matrix, x), transpose, values)
 
 
 def _constant_product(matrix: np.ndarray, values: jax.Array) -> jax.Array:

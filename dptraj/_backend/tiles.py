@@ -5,7 +5,6 @@ Here a *tile* of problems is transposed at a time. Each problem of a tile is one
 """
 
 from collections.abc import Callable, Sequence
-from contextvars import ContextVar
 from dataclasses import dataclass
 from math import prod
 from typing import Any, TypeVar
@@ -14,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from dptraj._backend.codegen import computed_once
+from dptraj._backend.codegen import computed_once, tile_place
 from dptraj._backend.kernel import hinted
 from dptraj._backend.loops import INDEX
 from dptraj._backend.primitive import Arrays, Batch, as_operands, deferred, type_like
@@ -26,7 +25,6 @@ LANES, _FEWEST_LANES = 112, 24
 # A tile holds at most this many values, or else at most one part in `_LEAST_TILES` of its batch.
 _TILE_VALUES, _LEAST_TILES = 2**18, 32
 _HAS_BARRIERS = jax.__version_info__ >= (0, 11)  # XLA in JAX 0.10 drops them before it fuses.
-_place = ContextVar("place", default="")  # Where the function that is being traced will run.
 
 
 def stored(value: Any) -> Any:
@@ -34,7 +32,7 @@ def stored(value: Any) -> Any:
 
     An accelerator launches a kernel for each value that is stored, so there this does nothing.
     """
-    if value is None or _place.get() != "cpu":
+    if value is None or tile_place.get() != "cpu":
         return value
     return lax.optimization_barrier(value) if _HAS_BARRIERS else computed_once(value)
 
@@ -93,12 +91,12 @@ class _Tiled:
         return [type_like(operands[0], shape).update(dtype=dtype) for shape, dtype in self.results]
 
     def _call(self, tile: Arrays, place: str) -> Arrays:
-        previous = _place.set(place)
+        previous = tile_place.set(place)
         try:
             tile = list(map(_lanes_last_in_memory, tile))
             found = jax.tree.leaves(self.function(self.structure.unflatten(tile), place))
         finally:
-            _place.reset(previous)
+            tile_place.reset(previous)
         if place == "accelerator":
             found = list(map(_lanes_last_in_memory, found))
         pairs = zip(found, self.results, strict=True)

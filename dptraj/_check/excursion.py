@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dptraj._backend.codegen import first_true
+from dptraj._backend.codegen import computed_once, first_true
 from dptraj._backend.kernel import one_kernel
 from dptraj._backend.loops import take
 from dptraj._check.search import (
@@ -41,7 +41,8 @@ CellDistance = Callable[[jax.Array, jax.Array, jax.Array], jax.Array]
 def _outside_polytope(cell: jax.Array, origin: jax.Array, points: jax.Array) -> jax.Array:
     slack = cell[-1] - sum(cell[d] * origin[d] for d in range(len(origin)))
     spans = sum(cell[None, d] * points[:, d, None] for d in range(len(origin)))
-    return jnp.max(spans - slack[None])
+    # The gradient of a maximum compares it with each value, so those must not be computed again.
+    return jnp.max(computed_once(spans - slack[None]))
 
 
 def _outside_capsule(cell: jax.Array, origin: jax.Array, points: jax.Array) -> jax.Array:
@@ -142,9 +143,8 @@ def excursion(curves: jax.Array, region: Region, count: jax.Array, least: float 
 
     def distances(fraction: jax.Array, inputs: tuple) -> jax.Array:
         point = evaluate(inputs[0], fraction)
-        return jax.vmap(cell_distance, (0, None, None))(
-            inputs[1], point, jnp.zeros_like(point[None])
-        )
+        each = jax.vmap(cell_distance, (0, None, None))
+        return computed_once(each(inputs[1], point, jnp.zeros_like(point[None])))
 
     def condition(fraction: jax.Array, inputs: tuple) -> jax.Array:
         """Return a residual that is zero at a stationary point, or where two cells tie."""
