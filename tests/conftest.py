@@ -41,11 +41,11 @@ gc.set_threshold(200_000, 50, 50)  # Tracing makes many objects and little garba
 
 
 # The files that take longest go first, so that no worker is left alone with one at the end.
-LONGEST = """refusals plan_mission transformations docs scans replanning plan_map solve_gradients
-    leg_limits heights itinerary running_cost plan_waypoints body_rate plan_corridor tiles
-    cli_plan axis_limits check cli_routes count closures solve_accuracy limit_table sharding lbfgs
-    plan_route stored_programs accelerators
-    released records costs backend pins_and_loops cache deployment page""".split()  # noqa: SIM905
+LONGEST = """docs transformations plan_mission refusals bad_samples replanning violation
+    stored_programs solve_gradients accelerators scans plan_map leg_limits plan_waypoints margins
+    tiles itinerary control_loops heights solve_accuracy plan_corridor check running_cost released
+    body_rate axis_limits plan_swarm cli_plan cli_routes cli_swarm flatness sharding plan_route
+    count page closures verification lbfgs limit_table backend""".split()  # noqa: SIM905
 
 
 def pytest_configure(config):

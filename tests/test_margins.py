@@ -96,6 +96,7 @@ def test_a_verdict_does_not_search_for_the_margin():
     assert loops(lambda x: x.ok) < loops(lambda x: (x.ok, x.margin))
 
 
+@pytest.mark.slow
 def test_a_plan_has_margins_and_a_stored_report_says_that_it_has_none():
     plan = dptraj.plan_corridor(
         Corridor.from_boxes(LOWER, UPPER), ROUTE[0], ROUTE[-1], Limits(2.0, 3.0)

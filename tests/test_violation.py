@@ -73,6 +73,7 @@ def test_each_limit_is_penalised_if_broken_and_seldom_with_five_percent_to_spare
     assert ((broken > 0) | (peaks == 0.1)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("pieces", "order"), [(1, 3), (1, 4), (2, 2), (12, 3), (3, 5)])
 def test_so_it_is_at_other_orders_and_lengths_in_float32(pieces, order):
     curves = flights(100, pieces, order)
@@ -84,6 +85,7 @@ def test_so_it_is_at_other_orders_and_lengths_in_float32(pieces, order):
             assert (penalty(stacked(curves, "float32"), peaks * np.float32([factors])) > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["speed", "min_thrust", "tilt", "floor", "body_rate", "corridor"])
 def test_at_the_very_edge_of_zero_in_float32_the_check_in_float64_passes(name):
     def request(limit):
@@ -168,6 +170,7 @@ EVERYTHING = Limits(
 )
 
 
+@pytest.mark.slow
 def test_the_gradient_is_that_of_finite_differences_and_has_no_jump():
     flight = random_flight(1, 3)
     points = np.vstack([flight.coefficients[:, 0], flight(np.inf)[None]])
@@ -211,6 +214,7 @@ def test_it_is_free_of_units_and_ignores_padding():
     assert violation(flight.slice(1, 1), Limits(speed=0.01)) > 0
 
 
+@pytest.mark.slow
 def test_descent_from_wild_flights_ends_in_flights_that_pass():
     limits, optimiser = Limits(2.0, 3.0, tilt=0.3, body_rate=1.0), optax.adam(0.1, b2=0.9)
     random = np.random.default_rng(0)
