@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from dptraj._backend.codegen import short_sum
 from dptraj._backend.loops import Index
 from dptraj._backend.tiles import at_lanes, stored
 from dptraj._curve import polynomial
@@ -216,8 +215,10 @@ class _Adjoint(Problem):
         per_derivative = 1 / polynomial.factorials(s)[None, ..., None]
         direct = self.cotangent[:, :s].astype(float) * per_derivative
         gradient = _by_inputs(self.spline, table[:, 0], table[:, 1:], direct)
-        return gradient.unless_unused(
-            stored(short_sum(short_sum(abs(self.cotangent), 2), 1)).sum(0) != 0
+        return jax.lax.cond(
+            jnp.isfinite(table[:, 0]).all(),
+            lambda: gradient,
+            lambda: gradient.unless_unused(abs(self.cotangent).sum((0, 1, 2)) != 0),
         )
 
 
