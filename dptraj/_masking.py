@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from dptraj._backend.codegen import materialised, one_or_nan
+from dptraj._backend.codegen import kept_or, materialised, one_or_nan
 from dptraj._backend.tracing import is_traced
 from dptraj._types import Flag
 
@@ -26,7 +26,7 @@ def nan_unless_zero(ok: Flag, tangent: jax.Array) -> jax.Array:
     """Make a tangent NaN where it is neither ``ok`` nor zero. The transpose does the same."""
 
     def apply(_: Any, x: jax.Array) -> jax.Array:
-        return materialised(jnp.where(ok | (x == 0), x, x + np.nan))[0]
+        return materialised(kept_or(ok | (x == 0), x, np.nan))[0]
 
     # Of JAX's public functions, only this one lets a linear map define its own transpose.
     tangent *= jnp.ones_like(ok, tangent.dtype)
@@ -58,7 +58,7 @@ def nan_unless(ok: Flag, value: Any) -> Any:
 
 @jax.custom_jvp
 def _one_unless(ok: Flag, value: jax.Array) -> jax.Array:
-    return jnp.where(ok, value, jnp.ones_like(value))
+    return kept_or(ok, value, 1)
 
 
 _one_unless.defjvp(lambda x, dx: (_one_unless(*x), dx[1] * jnp.ones_like(x[0], x[1].dtype)))

@@ -22,7 +22,10 @@ WAYPOINTS, DURATIONS = map(np.stack, zip(*(route(k, 5, 3, 2) for k in range(8)),
 def loss(waypoints, durations):
     curve = dptraj.solve(waypoints, durations, 2)
     point = curve(0.7)
-    return (point**2).sum() + dptraj.energy(waypoints, durations, 2), point
+    energy = dptraj.energy(waypoints, durations, 2, mask_invalid=True)
+    return (point**2).sum() + energy + curve.integrate(
+        lambda p, v, a: durations[0] * v[0] ** 2
+    ), point
 
 
 one = jax.grad(loss, (0, 1), has_aux=True)
@@ -57,7 +60,7 @@ for kind, manual in meshes[: 1 if len(sys.argv) > 1 else None]:
 
 
 def audit(waypoints, durations):
-    curve = dptraj.solve(waypoints, durations, 2, method="cholesky")
+    curve = dptraj.solve(waypoints, durations, 2, method="cholesky").scale_time(1.0)
     return dptraj.check(curve).max_speed, dptraj.flatness(
         curve, 0.7, dptraj.solve_yaw(curve)
     ).thrust

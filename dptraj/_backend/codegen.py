@@ -257,6 +257,15 @@ def true_indices(flags: jax.Array) -> jax.Array:
     return jnp.zeros_like(index).at[places].set(index, mode="drop")
 
 
+def kept_or(flag: Any, value: Any, other: Any) -> jax.Array:
+    """Return ``jnp.where(flag, value, other)`` in a form that JAX 0.10 can shard explicitly.
+
+    Under `jax.vmap`, that needs the value and its cotangent to have the batch axis of the flag.
+    """
+    one = jnp.asarray(flag | True, jnp.result_type(value))
+    return one * jnp.where(flag, one * value, other)
+
+
 def one_or_nan(flag: Any, dtype: np.dtype) -> jax.Array:
     """Return one where the flag is true, and NaN elsewhere, in the float type ``dtype``.
 

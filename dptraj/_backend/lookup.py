@@ -22,6 +22,7 @@ from dptraj._backend.codegen import pick, pick_clamped
 from dptraj._backend.kernel import hinted, unfused
 from dptraj._backend.loops import INDEX
 from dptraj._backend.primitive import define, is_local, reshaped
+from dptraj._backend.tracing import has_no_mesh
 
 _MIN_LOOP_SAMPLES = 256  # With fewer samples than this, a loop only costs compile time.
 
@@ -48,14 +49,10 @@ def lookup(table: jax.Array, index: jax.Array, x: jax.Array, basis: Basis) -> ja
     The table is (M, K, D), ``index`` has the shape of ``x``, and the result is (*x.shape, D).
     Indices out of range are clamped.
     """
-    if _primitive is None or not all(map(_has_no_mesh, (table, index, x))):
+    # The rules here ignore sharding.
+    if _primitive is None or not all(map(has_no_mesh, (table, index, x))):
         return _gather_and_combine(table, index, x, basis)
     return _primitive.bind(table, index, x, job=_Job(basis, table.shape))
-
-
-def _has_no_mesh(array: jax.Array) -> bool:
-    """Return whether no device mesh applies to an array. The rules here ignore sharding."""
-    return jax.typeof(array).sharding.mesh.empty and jax.sharding.get_abstract_mesh().empty
 
 
 def _gather_and_combine(

@@ -70,6 +70,11 @@ def eagerly() -> AbstractContextManager:
     return getattr(jax.core, "eval_context", jax.ensure_compile_time_eval)()
 
 
+def has_no_mesh(array: jax.Array) -> bool:
+    """Return whether no device mesh applies to an array."""
+    return jax.typeof(array).sharding.mesh.empty and jax.sharding.get_abstract_mesh().empty
+
+
 def on_any_mesh(function: Callable[..., Result]) -> Callable[..., Result]:
     """Wrap a function to leave its sharding to the compiler, even on a mesh with explicit axes.
 

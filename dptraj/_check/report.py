@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dptraj import _validate as validate
+from dptraj._backend.codegen import kept_or
 from dptraj._backend.pytrees import public_pytree
 from dptraj._backend.tracing import concrete, is_traced, namespace
 from dptraj._limits import ROWS, row_of
@@ -201,13 +202,15 @@ class Report:
         It is infinite if there are none, and NaN for a trajectory with NaN.
         """
         peaks, xp = self.peaks, jnp if is_traced(self) else np
-        divided = partial(nan_safe, jnp.divide) if xp is jnp else np.divide
+        divided, where = (
+            (partial(nan_safe, jnp.divide), kept_or) if xp is jnp else (np.divide, np.where)
+        )
         ratios = [
             slack if peaks[name].unit == "m" else divided(slack, peaks[name].limit)
             for name, slack in self.margins.items()
         ] or [_prefer_numpy(self.slacks)[..., 0] + np.inf]
         # Unlike `minimum`, this passes a NaN's gradient on.
-        return reduce(lambda a, b: xp.where((a <= b) | xp.isnan(a), a, b), ratios)[()]
+        return reduce(lambda a, b: where((a <= b) | xp.isnan(a), a, b), ratios)[()]
 
     @property
     def violations(self) -> list[Peak]:

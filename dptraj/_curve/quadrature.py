@@ -1,8 +1,8 @@
 """The integral over time of a user's function of position, velocity and acceleration.
 
-Under `jax.jit`, a light function is integrated in tiles with one piece in each lane, and its
-gradient comes from the same pass. Any other is vectorised over the whole curve, and left to JAX's
-own differentiation.
+Under `jax.jit` with no device mesh, a light function is integrated in tiles with one piece in each
+lane, and its gradient comes from the same pass. Any other is vectorised over the whole curve, and
+left to JAX's own differentiation.
 """
 
 from collections.abc import Callable
@@ -17,10 +17,10 @@ import numpy as np
 
 from dptraj import _validate as validate
 from dptraj._backend.closures import Closure
-from dptraj._backend.codegen import constant_product
+from dptraj._backend.codegen import constant_product, kept_or
 from dptraj._backend.jit_cache import cached_jit
 from dptraj._backend.tiles import stored
-from dptraj._backend.tracing import is_staged
+from dptraj._backend.tracing import has_no_mesh, is_staged, on_any_mesh
 from dptraj._curve.each_piece import each_piece
 from dptraj._curve.polynomial import gauss_rule
 from dptraj._masking import if_finite
@@ -41,14 +41,15 @@ def integrate(
     """
     dtype = validate.float_dtype(coefficients)
     coefficients, durations = (jnp.asarray(x, dtype) for x in (coefficients, durations))
-    if is_staged() and points <= _MOST_POINTS:
+    # A traced function remembers how its values were sharded, which a tile does not keep.
+    if is_staged() and points <= _MOST_POINTS and has_no_mesh(coefficients):
         state = [jax.ShapeDtypeStruct(coefficients.shape[2:], dtype)] * 3
         result = jax.eval_shape(lambda *x: function(*x), *state)
         if getattr(result, "shape", None) == () and result.dtype == dtype:
             closure = Closure.of(function, *state)
             if closure.is_straight_line and sum(map(np.size, closure.leaves)) <= _MOST_PARAMETERS:
                 each = each_piece(_GaussRule(points), (coefficients, durations, closure.narrowed()))
-                return jnp.where(durations == 0, 0, each).sum()
+                return kept_or(durations != 0, each, 0).sum()
     return if_finite(partial(vectorised, function, points), coefficients, durations)
 
 
@@ -56,7 +57,8 @@ def vectorised(
     function: Callable[..., Any], points: int, coefficients: jax.Array, durations: jax.Array
 ) -> jax.Array:
     """Do as `integrate`, on all the pieces at once. The arrays must have one float type."""
-    values = jax.vmap(jax.vmap(function, 1))(*_all_states(coefficients, durations, points))
+    states = on_any_mesh(lambda c, T: _all_states(c, T, points))(coefficients, durations)
+    values = jax.vmap(jax.vmap(function, 1))(*states)
     if not isinstance(values, jax.Array) or values.ndim != 2:
         shapes = jax.tree.map(lambda x: x.shape[2:], values)
         raise ValueError(f"function must return a scalar; got shape {shapes}")
@@ -64,7 +66,7 @@ def vectorised(
     weights = (
         gauss_rule(points)[1].astype(values.dtype)[:, None] * durations.astype(values.dtype)[None]
     )
-    return (weights * jnp.where(weights != 0, values, 0)).sum()
+    return (weights * kept_or(weights != 0, values, 0)).sum()
 
 
 @cached_jit("points")

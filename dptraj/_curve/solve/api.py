@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Integer, Real
 
 from dptraj import _padding as padding
+from dptraj._backend.codegen import kept_or
 from dptraj._backend.jit_cache import cached_jit
 from dptraj._backend.reverse_only import reverse_only
 from dptraj._backend.tracing import concrete
@@ -60,7 +61,7 @@ def _energy(arguments: Arguments, forward_mode: bool, mask_invalid: bool) -> jax
 def _masked(result: Any, values: jax.Array) -> Any:
     """Stop the gradient of a result, unless all these values are finite."""
     ok = jnp.isfinite(values).all()
-    return jax.tree.map(lambda x: jnp.where(ok, x, jax.lax.stop_gradient(x)), result)
+    return jax.tree.map(lambda x: kept_or(ok, x, jax.lax.stop_gradient(x)), result)
 
 
 def _apply(rule: Callable, spline: Spline, method: str, forward_mode: bool) -> jax.Array:
