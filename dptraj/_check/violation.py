@@ -6,6 +6,7 @@ from math import gcd
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from dptraj import _validate as validate
@@ -21,6 +22,7 @@ from dptraj._curve import piece
 from dptraj._curve.each_piece import each_piece
 from dptraj._curve.polynomial import parts_matrix
 from dptraj._curve.trajectory import Trajectory
+from dptraj._limits.measures import TILT
 from dptraj._limits.table import Limits, Row, given
 from dptraj._masking import if_finite, nan_unless
 from dptraj._space.corridor import Corridor, Polytopes
@@ -136,12 +138,18 @@ def _of_one_limit(
     kind, parts = row.kind, _VELOCITY_PARTS if row.derivative == 1 else _PARTS
     curves = Quantities(c[None], T[None], T, gravity, None, (row,)).on_piece(0)[:, :, 0]
     basis = parts_matrix(len(curves), parts if kind.is_convex else _NON_CONVEX_PARTS)
-    points = stored(constant_product(basis.swapaxes(0, 1).astype(c.dtype), curves))
+    basis, counts = basis.swapaxes(0, 1), None
+    if kind.is_convex and kind.measure is not TILT:  # Each point stands alone, so none need repeat.
+        unique, counts = np.unique(basis.reshape(-1, len(curves)), axis=0, return_counts=True)
+        basis = unique[None]
+    points = stored(constant_product(basis.astype(c.dtype), curves))
     excess = jax.vmap(lambda x: kind.measure.excess(x, limit[None], kind.sign, gravity[None]))(
         points
     )
     scale = stored(1 / limit)[None, None] if row.derivative else 1
-    return stored(fused_sum(fused_sum(_hinge(stored(excess * scale)), 1), 0))
+    hinges = fused_sum(_hinge(stored(excess * scale)), 0)
+    weights = np.ones(len(hinges)) if counts is None else counts
+    return stored(constant_product(weights.astype(c.dtype), hinges))
 
 
 def _of_corridor(trajectory: Trajectory, polytopes: Polytopes, count: jax.Array) -> jax.Array:
