@@ -156,14 +156,15 @@ class Channel:
 
     def within(self, region: Region) -> _Group:
         """Return the group of the greatest distance outside a region."""
+        curve = self.curve()
         # The search for the depth inside is longer. If it is separate, it runs only if it is read.
-        found = signed = excursion(self.curve(), region, self.count, -np.inf)
+        found = signed = excursion(curve, region, self.count, -np.inf)
         if self.separate_verdict:
-            found = excursion(self.curve(), region, self.count)
+            found = excursion(curve, region, self.count)
         found = jax.tree.map(lambda x: jnp.where(found.value <= 0, 0, x)[None], found)
         allowed = (1 + self.rtol) * region.tolerance
         passed = (
-            stays_within(self.curve(), region, self.count, allowed)[None]
+            stays_within(curve, region, self.count, allowed)[None]
             if self.separate_verdict
             else found.value <= allowed
         )

@@ -81,9 +81,8 @@ def shift(coefficients: jax.Array, time: jax.Array) -> jax.Array:
 def reversed_in_time(coefficients: jax.Array, durations: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Return the coefficients (M, K, D) and durations (M,) of a curve that is flown backwards."""
     signs = (-1.0) ** np.arange(coefficients.shape[1])[None, :, None]
-    return (shift(coefficients, durations) * signs.astype(coefficients.dtype))[::-1], durations[
-        ::-1
-    ]
+    from_the_end = shift(coefficients, durations) * signs.astype(coefficients.dtype)
+    return from_the_end[::-1], durations[::-1]
 
 
 def pad_with_final_state(
@@ -139,7 +138,7 @@ def to_end_derivatives(
 
 def _forward_map(values: jax.Array, times: jax.Array) -> jax.Array:
     s = values.shape[-2] // 2
-    unit = transform(polynomial.forward_matrix(s), values * powers(times, np.arange(2 * s)))
+    unit = transform(polynomial.forward_matrix(s), on_unit_interval(values, times))
     return unit / powers(times, np.arange(2 * s) % s)
 
 

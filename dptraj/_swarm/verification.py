@@ -146,5 +146,5 @@ def worst_peaks_of_samples(
 
 def vehicles_of(batch: Trajectory) -> list[Trajectory]:
     """Return the trajectories of a concrete batch, one for each vehicle."""
-    rows = zip(np.asarray(batch.coefficients), np.asarray(batch.durations), strict=True)
-    return [replace(batch, coefficients=x, durations=durations) for x, durations in rows]
+    on_the_host = jax.tree.map(np.asarray, batch)
+    return [on_the_host[k] for k in range(len(batch.durations))]
